@@ -1,0 +1,22 @@
+"""The container of the shipped data sets."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dataset:
+    """Data with its column names and credit. `dp.sample` and `np.asarray` take it as it is."""
+
+    data: np.ndarray = dataclasses.field(repr=False)  # (n,) or (n, d)
+    columns: tuple[str, ...]
+    labels: np.ndarray | None = dataclasses.field(repr=False)  # (n,) the known groups, if any
+    credit: str
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.data, dtype=dtype, copy=copy)

@@ -1,0 +1,50 @@
+"""Public data sets, as distributed with R and its packages MASS and palmerpenguins."""
+
+from importlib import resources
+
+import numpy as np
+
+from dpslice_jax.datasets.dataset import Dataset
+
+
+def _read(name: str) -> tuple[tuple[str, ...], np.ndarray]:
+    lines = resources.files("dpslice_jax.datasets").joinpath(name).read_text().splitlines()
+    cells = np.array([line.split(",") for line in lines])
+    return tuple(cells[0].tolist()), cells[1:]
+
+
+def galaxies() -> Dataset:
+    """Velocities of 82 galaxies in Corona Borealis, in 1000 km/s.
+
+    The 78th value is 26.690, as in MASS, whose manual notes that the survey has 26.960.
+    """
+    columns, cells = _read("galaxies.csv")
+    credit = (
+        "Postman, Huchra and Geller (1986), Astronomical Journal 92, 1238-1247; Roeder (1990), "
+        "JASA 85, 617-624. From the R package MASS, by Venables and Ripley."
+    )
+    return Dataset(cells[:, 0].astype(float) / 1000, columns, None, credit)
+
+
+def faithful() -> Dataset:
+    """The length of 272 eruptions of Old Faithful and the wait for the next, in minutes."""
+    columns, cells = _read("faithful.csv")
+    credit = (
+        "Härdle (1991), Smoothing Techniques with Implementation in S; Azzalini and Bowman "
+        "(1990), Applied Statistics 39, 357-365. From R's datasets package."
+    )
+    return Dataset(cells.astype(float), columns, None, credit)
+
+
+def penguins() -> Dataset:
+    """Four measurements of 342 Palmer penguins, with the species as labels.
+
+    The source's two penguins with no measurements are left out.
+    """
+    columns, cells = _read("penguins.csv")
+    credit = (
+        "Collected and labelled by K. Gorman and Palmer Station Antarctica LTER; Gorman, Williams "
+        "and Fraser (2014), PLoS ONE 9(3), e90081. From the R package palmerpenguins, by Horst, "
+        "Hill and Gorman (CC0)."
+    )
+    return Dataset(cells[:, :-1].astype(float), columns[:-1], cells[:, -1], credit)

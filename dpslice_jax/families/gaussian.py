@@ -1,0 +1,44 @@
+"""What the Normal families with independent columns share."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dpslice_jax.families.base import ConjugateFamily
+from dpslice_jax.families.moments import Moments, moments, pooled
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class DiagonalAtom(NamedTuple):
+    mean: Array  # (d,)
+    root: Array  # (d,) one over the standard deviation
+    log_peak: Array  # () the log density at the mean
+
+    @classmethod
+    def of(cls, mean: Array, log_variance: Array) -> "DiagonalAtom":
+        return cls(mean, jnp.exp(-0.5 * log_variance), -0.5 * jnp.sum(log_variance + LOG_TWO_PI))
+
+    def log_density(self, data: Array) -> Array:
+        z = (data - self.mean[:, None]) * self.root[:, None]
+        return self.log_peak - 0.5 * jnp.sum(z * z, axis=0)
+
+
+class IndependentGaussian(ConjugateFamily):
+    """Within a cluster, the columns are independent Normals."""
+
+    def log_density(self, atom: DiagonalAtom, data: Array) -> Array:
+        return atom.log_density(data)
+
+    def statistics(self, data: Array, member: Array) -> Moments:
+        return moments(data, member, full=False)
+
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        return pooled(first, second)
+
+    def log_likelihood(self, atom: DiagonalAtom, statistics: Moments) -> Array:
+        n = statistics.size
+        squares = statistics.scatter + n * (statistics.mean - atom.mean) ** 2
+        return n * (atom.log_peak + self.log_penalty(atom)) - 0.5 * jnp.sum(squares * atom.root**2)

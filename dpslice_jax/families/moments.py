@@ -1,0 +1,48 @@
+"""Sufficient statistics of the Normal families.
+
+Squares are taken about the cluster's own mean, so a tight cluster far from the origin
+keeps its variance in float32.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Moments(NamedTuple):
+    count: Array  # type: ignore[assignment]  # () int32
+    mean: Array  # (d,)
+    scatter: Array  # sums of squares about the mean, (d,), or of products, (d, d)
+
+    @property
+    def size(self) -> Array:
+        """The count as a float."""
+        return self.count.astype(self.mean.dtype)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which is not a GPU's default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def moments(data: Array, member: Array, *, full: bool) -> Moments:
+    """Summarise one batch of points, (d, n). Batches are small enough to count in floats."""
+    weight = member.astype(data.dtype)
+    ones = jnp.ones_like(weight)
+    size = matmul(weight, ones)
+    mean = matmul(data, weight) / jnp.maximum(size, 1)
+    gap = (data - mean[:, None]) * weight[None]
+    scatter = matmul(gap, gap.T) if full else matmul(gap * gap, ones)
+    return Moments(size.astype(jnp.int32), mean, scatter)
+
+
+def pooled(a: Moments, b: Moments) -> Moments:
+    """The moments of two disjoint sets of points together."""
+    share = b.size / jnp.maximum(a.size + b.size, 1)
+    gap = b.mean - a.mean
+    between = jnp.outer(gap, gap) if a.scatter.ndim == 2 else gap * gap
+    # Step from the larger set's mean, so that a far, small set cannot round it away.
+    other_share = a.size / jnp.maximum(a.size + b.size, 1)
+    mean = jnp.where(share < 0.5, a.mean + share * gap, b.mean - other_share * gap)
+    return Moments(a.count + b.count, mean, a.scatter + b.scatter + a.size * share * between)

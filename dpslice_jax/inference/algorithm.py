@@ -1,0 +1,70 @@
+"""The slice sampler as a BlackJAX algorithm, for users who write their own loop."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from dpslice_jax import streams
+from dpslice_jax.arguments import count
+from dpslice_jax.inference.model import build_model
+from dpslice_jax.inference.starts import checked_labels, without_gaps
+from dpslice_jax.parameters import is_traced
+from dpslice_jax.samplers import slice as slice_kernel
+from dpslice_jax.samplers.state import Info, Model, State, initial_state
+from dpslice_jax.tables import read_table
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
+
+def slice_sampler(
+    data: Any, family: Any = None, alpha: Any = None, capacity: int = 64
+) -> "SamplingAlgorithm":
+    """Algorithm 2 of Franzolini and Gaffi, as a BlackJAX `SamplingAlgorithm`.
+
+    Use it to put the sampler in your own `scan` or `vmap`; otherwise use `dp.sample`.
+    `init(labels, key)` gives a state, and `step(key, state)` a new state and an info.
+
+    Check `info.overflow`. When it is set the state has not moved: call `dp.grow` and
+    repeat the step with the same key. A chain that ignores it is biased.
+
+    Args:
+        data: As for `dp.sample`. It may be traced if the family's parameters are given.
+        family: As for `dp.sample`. Its parameters may be traced.
+        alpha: As for `dp.sample`. It may be traced.
+        capacity: How many components the state has room for. `init` raises it to fit its
+            labels, unless they are traced; then the first step overflows.
+    """
+    from blackjax.base import SamplingAlgorithm  # here, since it is slow to import
+
+    capacity = count("capacity", capacity)
+    table = read_table(data)
+    model, _ = build_model(table, family, alpha)
+    n = len(table.values)
+    if not is_traced(model):
+        with jax.ensure_compile_time_eval():
+            model = jax.device_put(model)
+
+    def init(position: Any, rng_key: Any = None) -> State:
+        del rng_key  # the first step draws everything but the labels
+        if is_traced(position):
+            if position.shape != (n,):
+                raise ValueError(f"labels has shape {position.shape}, but there are {n} points.")
+            labels = jnp.unique(position, return_inverse=True, size=n)[1].astype(jnp.int32)
+            room = capacity
+        else:
+            labels = without_gaps(checked_labels("labels", position, [(n,)]))
+            room = max(capacity, int(labels.max()) + 1)
+        return jax.tree.map(jnp.asarray, initial_state(labels, model, room))
+
+    def step(rng_key: jax.Array, state: State) -> tuple[State, Info]:
+        return _step(rng_key, state, model)
+
+    return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+
+
+@jax.jit
+def _step(key: jax.Array, state: State, model: Model) -> tuple[State, Info]:
+    state, info, _ = slice_kernel.step(streams.from_key(key), state, model)
+    return state, info

@@ -1,0 +1,110 @@
+"""The compiled loop: a chunk of iterations of all chains, with no trip to the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.state import Draw, Info, Model, State
+from dpslice_jax.streams import Stream, threefry
+
+Kernel = Callable[[Stream, State, Model], tuple[State, Info, Draw]]
+
+
+class Trace(NamedTuple):
+    """What is recorded at every iteration."""
+
+    info: Info
+    alpha: Array
+    hyperparameters: dict[str, Array]
+
+
+class Chunk(NamedTuple):
+    done: Array  # () how many iterations were completed
+    overflow: Array  # () bool; whether the next one overflowed. Its trace is at index `done`
+    traces: Trace  # (iteration, chain, ...)
+    draws: Draw  # (kept draw, chain, ...)
+
+
+def label_type(num_labels: int) -> type:
+    """The smallest signed integer type that holds labels 0 to `num_labels - 1`."""
+    return next(t for t in (np.int8, np.int16, np.int32) if num_labels - 1 <= np.iinfo(t).max)
+
+
+# XLA holds back to 256-bit vectors by default. Other devices ignore the option.
+@functools.partial(
+    jax.jit,
+    static_argnames=("kernel", "room"),
+    compiler_options={"xla_cpu_prefer_vector_width": 512},
+)
+def run_chunk(
+    root: Stream,
+    states: State,
+    model: Model,
+    first: Array,
+    length: Array,
+    keep: Array,
+    *,
+    kernel: Kernel,
+    room: int,
+) -> tuple[State, Chunk]:
+    """Run `length` iterations from number `first`, stopping before one that overflows.
+
+    `keep` marks the iterations whose draws to keep, and `room` is how many fit. Its size
+    bounds the length, which is otherwise free to change without compiling again.
+    """
+    chains = jnp.arange(len(states.labels), dtype=jnp.int32)
+    iterations = first + jnp.arange(len(keep), dtype=jnp.int32)
+    # A stream depends on the chain and the iteration alone, so a repeated step repeats it.
+    streams = Stream(*threefry(root, iterations[:, None], chains[None]))
+
+    @jax.jit  # traced once, for the shapes and the loop
+    def step(stream: Stream, state: State, model: Model) -> tuple[State, Trace, Draw]:
+        state, info, draw = _over_chains(kernel, len(chains))(stream, state, model)
+        draw = draw._replace(labels=draw.labels.astype(label_type(state.capacity)))
+        return state, Trace(info, state.alpha, state.hyperparameters), draw
+
+    def advance(carry: tuple[State, Chunk, Array]) -> tuple[State, Chunk, Array]:
+        states, chunk, kept = carry
+        moved, trace, draw = step(tiles.take(streams, chunk.done), states, model)
+        overflow = jnp.any(trace.info.overflow)
+        # A draw that is not kept is written over by the next.
+        return (
+            tiles.choose(overflow, states, moved),
+            Chunk(
+                chunk.done + (~overflow).astype(jnp.int32),
+                overflow,
+                tiles.write(chunk.traces, chunk.done, _add_axis(trace)),
+                tiles.write(chunk.draws, kept, _add_axis(draw)),
+            ),
+            kept + tiles.take(keep, chunk.done).astype(jnp.int32),
+        )
+
+    _, trace, draw = jax.eval_shape(step, tiles.take(streams, 0), states, model)
+    empty = Chunk(
+        jnp.int32(0), jnp.array(False), tiles.zeros(trace, len(keep)), tiles.zeros(draw, room)
+    )
+    states, chunk, _ = lax.while_loop(
+        lambda carry: (carry[1].done < length) & ~carry[1].overflow,
+        advance,
+        (states, empty, jnp.int32(0)),
+    )
+    return states, chunk
+
+
+def _add_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a[None], tree)
+
+
+def _over_chains(kernel: Kernel, num_chains: int) -> Kernel:
+    if num_chains > 1:
+        return jax.vmap(kernel, (0, 0, None))
+    # A batch of one would still turn every slice into a slower gather.
+    return lambda stream, state, model: _add_axis(
+        kernel(*jax.tree.map(lambda a: a[0], (stream, state)), model)
+    )

@@ -1,0 +1,106 @@
+"""Running chains to the end of their schedule, a chunk at a time."""
+
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from dpslice_jax.inference import growth
+from dpslice_jax.inference.chunk import Chunk, Kernel, run_chunk
+from dpslice_jax.inference.recording import Recorder, Schedule, within
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.state import Model, State, with_capacity
+from dpslice_jax.streams import Stream
+
+LONGEST_CHUNK = 1024
+# Ctrl-C and the progress bar wait for a chunk, so chunks aim to take this long.
+CHUNK_SECONDS = 0.5
+# The most that one chunk's kept draws may take on the device.
+CHUNK_BYTES = 4 * 2**20
+
+
+def run_chains(
+    root: Stream,
+    kernel: Kernel,
+    states: State,
+    model: Model,
+    schedule: Schedule,
+    max_capacity: int,
+    progress: bool,
+) -> Recorder:
+    """Run and record every iteration, or on Ctrl-C those done so far."""
+    recorder = Recorder(schedule, *states.labels.shape)
+    root, states, model = jax.device_put((root, states, model))
+    first, length = 0, 1
+    try:
+        with _progress_bar(schedule.total, progress) as bar:
+            while first < schedule.total:
+                room = _room(states)
+                length = min(length, LONGEST_CHUNK, schedule.total - first)
+                _, kept = within(recorder.kept, first, length)
+                if len(kept) >= room:
+                    length = kept[room - 1] + 1
+                keep = np.zeros(LONGEST_CHUNK, bool)
+                keep[kept] = True
+
+                began = time.perf_counter()
+                states, chunk = run_chunk(
+                    root,
+                    states,
+                    model,
+                    np.int32(first),
+                    np.int32(length),
+                    keep,
+                    kernel=kernel,
+                    room=room,
+                )
+                chunk = jax.device_get(chunk)
+                seconds = time.perf_counter() - began
+
+                _check_finite(chunk, first)
+                recorder.add(first, chunk)
+                first += int(chunk.done)
+                bar.update(int(chunk.done))
+                if chunk.overflow:
+                    needed = chunk.traces.info.num_components[chunk.done]
+                    alpha = np.asarray(states.alpha)[needed.argmax()]
+                    capacity = growth.next_capacity(
+                        states.capacity, int(needed.max()), max_capacity, alpha
+                    )
+                    states = with_capacity(states, capacity)
+                length = max(1, int(chunk.done * min(8, CHUNK_SECONDS / max(seconds, 1e-9))))
+    except KeyboardInterrupt:
+        if not recorder.num_samples:
+            raise  # still in warm-up: there is nothing to give back
+        warnings.warn(
+            f"Interrupted: returning the first {recorder.num_samples} of {schedule.num_samples} "
+            "draws of each chain.",
+            stacklevel=3,
+        )
+    return recorder
+
+
+def _room(states: State) -> int:
+    one = states.labels.size + growth.bytes_per_slot(states) * tiles.num_slots(states.capacity)
+    return max(1, min(CHUNK_BYTES // one, LONGEST_CHUNK))
+
+
+def _check_finite(chunk: Chunk, first: int) -> None:
+    bad = np.argwhere(~np.isfinite(chunk.traces.info.log_likelihood[: chunk.done]))
+    if len(bad):
+        raise FloatingPointError(
+            f"The log-likelihood of chain {bad[0, 1]} is not finite at iteration "
+            f"{first + bad[0, 0]}. Either the family's parameters are far from the scale of the "
+            "data, or the data's range is too wide for the float type. Check the parameters' "
+            "units, drop gross outliers, or set jax.config.update('jax_enable_x64', True)."
+        )
+
+
+def _progress_bar(total: int, shown: bool) -> Any:
+    with warnings.catch_warnings():
+        # In a notebook without ipywidgets, tqdm warns and then draws a good text bar.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    return tqdm(total=total, disable=not shown, desc="Sampling")

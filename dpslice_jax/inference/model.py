@@ -1,0 +1,70 @@
+"""From the user's data, family and alpha to the model that the kernels take."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dpslice_jax import families
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.units import Units
+from dpslice_jax.parameters import GammaPrior, checked, is_traced
+from dpslice_jax.samplers.points import Points
+from dpslice_jax.samplers.state import Model
+from dpslice_jax.streams import float_type
+from dpslice_jax.tables import Table
+
+DEFAULT_ALPHA = GammaPrior(1.0, 1.0)
+# A full covariance is the default up to this many columns, given this many rows for each.
+MOST_FULL_COLUMNS = 50
+ROWS_PER_FULL_COLUMN = 5
+
+
+def default_family(n: int, d: int) -> Family:
+    if d == 1:
+        return families.Normal()
+    if d <= MOST_FULL_COLUMNS and n >= ROWS_PER_FULL_COLUMN * d:
+        return families.MultivariateNormal()
+    return families.DiagonalNormal()
+
+
+def build_model(table: Table, family: Any, alpha: Any) -> tuple[Model, Units]:
+    """The model in working units, held in NumPy arrays unless it is traced."""
+    if family is None:
+        family = default_family(*table.values.shape)
+    if isinstance(family, type) and issubclass(family, Family):
+        raise TypeError(f"family is a class. Call it: family=families.{family.__name__}(...).")
+    if not isinstance(family, Family):
+        raise TypeError(f"family must come from dpslice_jax.families, but is {family!r}.")
+    working, units = family.prepare(table)
+    points = Points.of(units.encode(table.values))
+    return Model(points, _cast(working), _cast(_checked_alpha(alpha))), units
+
+
+def _checked_alpha(alpha: Any) -> Any:
+    if alpha is None:
+        return DEFAULT_ALPHA
+    if not isinstance(alpha, GammaPrior):
+        return checked("alpha, unless it is a GammaPrior,", alpha, positive=True)
+    if np.ndim(alpha.shape) or np.ndim(alpha.rate):
+        raise ValueError("alpha is one number. Give its GammaPrior two plain numbers.")
+    return alpha
+
+
+def _cast(tree: Any) -> Any:
+    limits = np.finfo(float_type())
+
+    def cast(path: Any, leaf: Any) -> Any:
+        if is_traced(leaf):
+            return jnp.asarray(leaf, float_type())
+        size = np.abs(leaf).max()
+        if size > limits.max**0.9 or 0 < size < limits.tiny**0.9:
+            raise ValueError(
+                f"{jax.tree_util.keystr(path).lstrip('.') or 'alpha'} is {size:.0e} on the scale "
+                f"of the data, out of the range of {limits.dtype}. Check that the parameters are "
+                "in the data's units, or leave them out."
+            )
+        return np.asarray(leaf, float_type())
+
+    return jax.tree_util.tree_map_with_path(cast, tree)

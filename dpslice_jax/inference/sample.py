@@ -1,0 +1,115 @@
+"""`dp.sample`: from data to a posterior."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from dpslice_jax.arguments import count, seed_of
+from dpslice_jax.inference import growth
+from dpslice_jax.inference.driver import run_chains
+from dpslice_jax.inference.model import build_model
+from dpslice_jax.inference.recording import Schedule, draws_in_budget
+from dpslice_jax.inference.starts import starting_labels
+from dpslice_jax.parameters import is_traced
+from dpslice_jax.posterior.result import Posterior
+from dpslice_jax.samplers import slice as slice_kernel
+from dpslice_jax.samplers.state import Model, State, initial_state
+from dpslice_jax.streams import Stream
+from dpslice_jax.tables import read_table
+
+
+def sample(
+    key: Any,
+    data: Any,
+    family: Any = None,
+    *,
+    alpha: Any = None,
+    method: str = "slice",
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    num_samples: int = 1000,
+    thin: int = 1,
+    init: Any = None,
+    capacity: int = 64,
+    max_capacity: int | None = None,
+    keep_labels: int | None = None,
+    progress: bool = False,
+) -> Posterior:
+    """Draw from the exact posterior of a Dirichlet process mixture.
+
+    Ctrl-C after the warm-up returns the draws so far, with a warning.
+
+    Args:
+        key: A JAX key or an int.
+        data: An array, list, or pandas or polars frame or series, of shape (n,) or (n, d).
+        family: What a cluster is, from `dpslice_jax.families`. Default: a Normal family
+            whose base measure is learned, for data in any units.
+        alpha: The concentration: a positive number, or a `GammaPrior` to learn it.
+            Default: `GammaPrior(1, 1)`.
+        method: The sampler. "slice" is Algorithm 2 of Franzolini and Gaffi.
+        num_chains: How many chains to run, side by side under vmap.
+        num_warmup: Iterations to discard at the start of each chain.
+        num_samples: Draws to return from each chain.
+        thin: Iterations for each draw.
+        init: A number of k-means clusters, or labels of shape (n,) or (num_chains, n).
+            Default: chains start apart, from 8, 1, 16 and 3 k-means clusters in turn.
+        capacity: Where the padding starts. It doubles as needed, which compiles again but
+            never changes the result.
+        max_capacity: Where growth is refused. Default: 65,536 components, or fewer if
+            their atoms would take over 256 MiB.
+        keep_labels: Label draws to keep for each chain, evenly spaced. Default: all that
+            fit in 256 MiB.
+        progress: Whether to show a progress bar.
+    """
+    seed = seed_of(key)
+    if is_traced((data, family, alpha)):
+        raise TypeError("dp.sample runs on the host. Under jit or vmap, use dp.slice_sampler.")
+    if method != "slice":
+        raise ValueError(f"method must be 'slice', but is {method!r}.")
+    num_chains = count("num_chains", num_chains)
+    num_warmup = count("num_warmup", num_warmup, least=0)
+    num_samples = count("num_samples", num_samples)
+    thin = count("thin", thin)
+    capacity = count("capacity", capacity)
+    table = read_table(data)
+    model, units = build_model(table, family, alpha)
+    labels = starting_labels(seed, init, model.points.data.T[: model.points.n], num_chains)
+
+    states, limit = _initial_states(labels, model, capacity, max_capacity)
+    if keep_labels is None:
+        keep_labels = draws_in_budget(*labels.shape, growth.bytes_per_slot(states))
+    num_kept = min(count("keep_labels", keep_labels, least=0), num_samples)
+    schedule = Schedule(num_warmup, num_samples, thin, num_kept)
+
+    root = Stream(*seed.generate_state(2))
+    recorder = run_chains(root, slice_kernel.step, states, model, schedule, limit, progress)
+    return Posterior(recorder.draws(units.log_jacobian), model.family, units, table)
+
+
+def _initial_states(
+    labels: np.ndarray, model: Model, capacity: int, max_capacity: int | None
+) -> tuple[State, int]:
+    """The chains' states, with room for their labels, and the limit on their growth."""
+
+    def states_with(capacity: int) -> State:
+        one = initial_state(labels[0], model, capacity)
+        every = jax.tree.map(lambda a: np.broadcast_to(a, (len(labels), *a.shape)), one)
+        return dataclasses.replace(every, labels=labels)
+
+    states = states_with(capacity)
+    if max_capacity is None:
+        limit = max(growth.default_limit(states), capacity)
+    else:
+        limit = count("max_capacity", max_capacity)
+    clusters = int(labels.max()) + 1
+    if clusters > limit:
+        raise ValueError(
+            f"A chain would start with {clusters:,} clusters, past max_capacity={limit:,}. Start "
+            "from fewer with init, or raise max_capacity if you have the memory."
+        )
+    while capacity < clusters:
+        capacity *= 2
+    capacity = min(capacity, limit)
+    return states if capacity == states.capacity else states_with(capacity), limit

@@ -1,0 +1,86 @@
+"""Model parameters: pytrees that check what the user gives, and the Gamma prior."""
+
+import copy
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+
+class Parameters:
+    """Base of frozen dataclasses that are pytrees, with every field a child.
+
+    JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips the checks
+    that the constructor makes.
+    """
+
+    def __init_subclass__(cls) -> None:
+        def flatten(self: Parameters) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+            fields = self.fields()
+            return [(jax.tree_util.GetAttrKey(k), v) for k, v in fields.items()], tuple(fields)
+
+        def unflatten(names: tuple[str, ...], values: Any) -> Parameters:
+            return object.__new__(cls).replace(**dict(zip(names, values, strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def fields(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def _check(
+        self, name: str, *, optional: bool = False, learnable: bool = False, **rules: Any
+    ) -> None:
+        value = getattr(self, name)
+        if (optional and value is None) or (learnable and isinstance(value, GammaPrior)):
+            return
+        vars(self)[name] = checked(f"{type(self).__name__}'s {name}", value, **rules)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def checked(name: str, value: Any, *, positive: bool = False, max_ndim: int = 0) -> Any:
+    """The value as a float or a float64 array, or a clear error. Tracers pass unchecked."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype=float)
+    kinds = ("a number", "a number, or one for each column", "a number, a vector or a matrix")
+    try:
+        if value is None or isinstance(value, str | bytes):
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be {kinds[max_ndim]}, but is {value!r}.") from None
+    if array.ndim > max_ndim:
+        raise ValueError(f"{name} must be {kinds[max_ndim]}, but has shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but is {value!r}.")
+    if positive and not (array > 0).all():
+        raise ValueError(f"{name} must be positive, but is {value!r}.")
+    return array if array.ndim else float(array)
+
+
+@dataclasses.dataclass(frozen=True)
+class GammaPrior(Parameters):
+    """A Gamma prior with mean `shape / rate`. The chain learns what it is put on.
+
+    Use it for `alpha`, and for `kappa` or `scale` of the Normal families.
+    """
+
+    shape: Any
+    rate: Any
+
+    def __post_init__(self) -> None:
+        self._check("shape", positive=True, max_ndim=1)
+        self._check("rate", positive=True, max_ndim=1)
+
+    @property
+    def mean(self) -> Any:
+        return self.shape / self.rate

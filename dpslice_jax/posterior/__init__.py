@@ -1,0 +1,1 @@
+"""The result of sampling, and what is computed from it."""

@@ -1,0 +1,1 @@
+"""Pure, jittable kernels. They know families only through the protocol."""

@@ -1,0 +1,75 @@
+"""Allocating all points at once under their slices: lines 21 to 25 of Algorithm 2."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dpslice_jax import streams
+from dpslice_jax.families.base import Atom, Family
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.points import Batch, Points
+from dpslice_jax.samplers.sticks import Slices
+
+Choice = tuple[Array, Array]  # each point's label so far, and the log of the mass it came from
+
+
+def allocate(
+    stream: streams.Stream,
+    family: Family,
+    points: Points,
+    slices: Slices,
+    weights: Array,
+    atoms: Atom,
+    extent: Array,
+) -> tuple[Array, Atom]:
+    """Give each point a component above its slice, with chance in proportion to the likelihood.
+
+    Returns the labels, (n,), and the atoms in the order that the labels refer to.
+    """
+    if not points.is_small:
+        # With the heaviest first, later tiles lie below most slices and skip those rows.
+        weights, atoms = tiles.take((weights, atoms), tiles.largest_first(weights))
+
+    def visit(start: Array | int, batch: Batch, choice: Choice) -> Choice:
+        weight, atom = tiles.read((weights, atoms), start, points.tile)
+        log_mass = jax.vmap(family.log_density, (0, None))(atom, batch.take(points.data))
+        log_mass += jax.vmap(family.log_penalty)(atom)[:, None]
+        # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
+        above = (weight[:, None] >= batch.take(slices.values)[None]) & ~jnp.isnan(log_mass)
+        uniform = streams.uniform_at(stream.fold(start), batch.index)
+        so_far = None if isinstance(start, int) else batch.take(choice)
+        return batch.put(choice, pick(uniform, jnp.where(above, log_mass, -jnp.inf), start, so_far))
+
+    def reached(start: Array) -> Array:
+        return slices.row_minima <= jnp.max(tiles.read(weights, start, points.tile))
+
+    nothing = (
+        jnp.zeros(points.padded, jnp.int32),
+        jnp.full(points.padded, -jnp.inf, weights.dtype),
+    )
+    labels, _ = points.for_tiles(extent, reached, visit, nothing)
+    return labels[: points.n], atoms
+
+
+def pick(uniform: Array, log_mass: Array, start: Array | int, so_far: Choice | None) -> Choice:
+    """Choose among a tile's components, (tile, batch), and the choice so far.
+
+    One uniform and a running sum do it. The sum starts at the lightest component, because
+    uniforms are finest near 0.
+    """
+    labels = [start + jnp.int32(k) for k in range(len(log_mass))]
+    top = jnp.maximum(jnp.max(log_mass, axis=0), jnp.finfo(log_mass.dtype).min)
+    if so_far is not None:
+        top = jnp.maximum(top, so_far[1])
+    options = list(zip(labels, jnp.exp(log_mass - top[None]), strict=True))[::-1]
+    if so_far is not None:
+        options.append((so_far[0], jnp.exp(so_far[1] - top)))
+
+    below = [jnp.zeros_like(top)]
+    for _, mass in options:
+        below.append(below[-1] + mass)
+    target = uniform * below[-1]
+    chosen = options[-1][0]
+    for (label, mass), passed in zip(options, below, strict=False):
+        chosen = jnp.where((passed < target) & (mass > 0), label, chosen)
+    return chosen, top + jnp.log(below[-1])

@@ -1,0 +1,53 @@
+"""Counting the clusters and renumbering them: lines 3 to 5 of Algorithm 2."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dpslice_jax.families.base import Atom, Family, Statistics
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.points import Batch, Points
+from dpslice_jax.samplers.state import State
+
+
+class Clusters(NamedTuple):
+    """A partition whose clusters fill the first slots. The other slots' statistics are zero."""
+
+    labels: Array  # (padded,) with -1 on the padding
+    statistics: Statistics  # (slots, ...)
+    number: Array  # () H
+    overflow: Array  # () bool; whether some label lies beyond the capacity
+
+    @property
+    def counts(self) -> Array:
+        return self.statistics.count
+
+
+def relabel(state: State, points: Points, family: Family) -> tuple[Clusters, Atom]:
+    """Number the occupied clusters from the largest down, and move their atoms with them."""
+    labels = points.pad_labels(state.labels)
+    # A CPU finds the maxima of floats much faster than those of integers.
+    highest = points.by_row(jnp.max, labels.astype(jnp.float32)).astype(jnp.int32)
+    extent = jnp.max(highest) + 1
+
+    def add(start: Array | int, batch: Batch, totals: Statistics) -> Statistics:
+        members = batch.take(labels)[None] == tiles.slots_from(start, points.tile)[:, None]
+        found = jax.vmap(family.statistics, (None, 0))(batch.take(points.data), members)
+        so_far = tiles.read(totals, start, points.tile)
+        return tiles.write(totals, start, jax.vmap(family.combine)(so_far, found))
+
+    empty = tiles.zeros(family.empty_statistics(points.data), tiles.num_slots(state.capacity))
+    statistics = points.for_tiles(
+        jnp.minimum(extent, state.capacity), lambda start: highest >= start, add, empty
+    )
+    order = tiles.largest_first(statistics.count)
+    rank = tiles.put(jnp.zeros_like(order), order, tiles.slots_from(0, len(order)))
+    clusters = Clusters(
+        labels=jnp.where(labels < 0, -1, tiles.take(rank, labels)),
+        statistics=tiles.take(statistics, order),
+        number=jnp.sum(statistics.count > 0, dtype=jnp.int32),
+        overflow=extent > state.capacity,
+    )
+    return clusters, tiles.take(state.atoms, order)

@@ -1,0 +1,152 @@
+"""Loops over the points, in batches that fit the cache.
+
+Large data is cut into rows of 32 points. A light component concerns few points, so a loop
+can visit only the rows that hold one. That is what makes an iteration cost O(nH), not O(nK).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dpslice_jax.families.base import Data
+from dpslice_jax.samplers import tiles
+
+T = TypeVar("T")
+
+ROW = 32
+# Up to this many points, one batch is faster than finding which rows to skip.
+SMALL = 2048
+# Scattered rows are usually few, so their batches are this many times smaller.
+SCATTERED = 8
+
+
+class Batch(NamedTuple):
+    index: Array  # (batch,) which points these are
+    take: Callable[[Any], Any]  # their part of a pytree of (..., padded) arrays
+    put: Callable[[Any, Any], Any]  # such a pytree with their part replaced
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Points:
+    """The data, padded to whole batches. The padding has label -1."""
+
+    data: Data
+    n: int = dataclasses.field(metadata={"static": True})
+    batch: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, data: Data) -> "Points":
+        leaves = jax.tree.leaves(data)
+        n = leaves[0].shape[-1]
+        if n <= SMALL:
+            return cls(data, n, n)
+        # A CPU wants a batch in its cache; an accelerator wants few, large batches.
+        values = 2**15 if jax.default_backend() == "cpu" else 2**23
+        most = max(512, min(values // 4, values * n // sum(leaf.size for leaf in leaves)))
+        # The last row is all padding, to fill up a batch of scattered rows.
+        batches = -(-(n + ROW) // most)
+        batch = -(-(n + ROW) // (batches * SCATTERED * ROW)) * SCATTERED * ROW
+        return cls(jax.tree.map(lambda a: _pad(a, batches * batch, 0), data), n, batch)
+
+    @property
+    def padded(self) -> int:
+        return jax.tree.leaves(self.data)[0].shape[-1]
+
+    @property
+    def is_small(self) -> bool:
+        return self.n <= SMALL
+
+    @property
+    def tile(self) -> int:
+        """How many components to evaluate at once."""
+        return tiles.TILE if self.is_small else tiles.TILE // 2
+
+    def by_row(self, reduce: Callable[..., Array], values: Array) -> Array:
+        """Reduce each row of points to one value. Small data has a row for each point."""
+        return values if self.is_small else reduce(_as_rows(values), axis=-1)
+
+    def pad_labels(self, labels: Array) -> Array:
+        return _pad(labels, self.padded, -1)
+
+    def for_tiles(
+        self,
+        extent: Array,
+        wanted: Callable[[Array], Array],
+        body: Callable[[Array | int, Batch, T], T],
+        carry: T,
+    ) -> T:
+        """Run `body(start, batch, carry)` over the tiles of slots and the batches of points.
+
+        The first tile meets every point. A later one meets at least the rows in the mask
+        `wanted(start)`; the body must do nothing to the points of the other rows.
+        """
+        if self.is_small:
+            whole = Batch(jnp.arange(self.n, dtype=jnp.int32), lambda a: a, lambda _, new: new)
+            return tiles.for_tiles(extent, lambda s, c: body(s, whole, c), carry, self.tile)
+
+        def later_tile(start: Array, carry: T) -> T:
+            return self._for_rows(wanted(start), lambda batch, c: body(start, batch, c), carry)
+
+        carry = self._for_all(lambda batch, c: body(0, batch, c), carry)
+        return tiles.for_tiles(extent, later_tile, carry, self.tile, first=1)
+
+    def _for_all(self, body: Callable[[Batch, T], T], carry: T) -> T:
+        def visit(number: Array, carry: T) -> T:
+            start = number * self.batch
+
+            def take(a: Array) -> Array:
+                return lax.dynamic_slice_in_dim(
+                    a, start, self.batch, -1, allow_negative_indices=False
+                )
+
+            def put(a: Array, new: Array) -> Array:
+                return lax.dynamic_update_slice_in_dim(
+                    a, new, start, -1, allow_negative_indices=False
+                )
+
+            return body(_batch(start + jnp.arange(self.batch, dtype=jnp.int32), take, put), carry)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(self.padded // self.batch), visit, carry)
+
+    def _for_rows(self, wanted: Array, body: Callable[[Batch, T], T], carry: T) -> T:
+        total, width = self.padded // ROW, self.batch // (SCATTERED * ROW)
+        place = jnp.cumsum(wanted, dtype=jnp.int32)
+        queue = jnp.full(total, total - 1, jnp.int32)
+        queue = queue.at[jnp.where(wanted, place - 1, total)].set(
+            tiles.slots_from(0, total), mode="drop"
+        )
+        unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+        def visit(start: Array, carry: T) -> T:
+            rows = tiles.read(queue, start, width)
+
+            def take(a: Array) -> Array:
+                return _as_rows(a).at[..., rows, :].get(**unchecked).reshape(*a.shape[:-1], -1)
+
+            def put(a: Array, new: Array) -> Array:
+                return _as_rows(a).at[..., rows, :].set(_as_rows(new), **unchecked).reshape(a.shape)
+
+            index = rows[:, None] * ROW + jnp.arange(ROW, dtype=jnp.int32)[None]
+            return body(_batch(index.ravel(), take, put), carry)
+
+        return tiles.for_tiles(place[-1], visit, carry, width)
+
+
+def _as_rows(array: Array) -> Array:
+    return array.reshape(*array.shape[:-1], -1, ROW)
+
+
+def _batch(index: Array, take: Callable[..., Array], put: Callable[..., Array]) -> Batch:
+    return Batch(index, lambda t: jax.tree.map(take, t), lambda t, new: jax.tree.map(put, t, new))
+
+
+def _pad(array: Any, length: int, fill: int) -> Any:
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
+    pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
+    return pad(array, widths, constant_values=fill)

@@ -1,0 +1,100 @@
+"""What a kernel takes and returns, and how its padding grows."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpslice_jax.families.base import Atom, Data, Family
+from dpslice_jax.parameters import GammaPrior
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.points import Points
+from dpslice_jax.streams import Stream
+
+
+class Model(NamedTuple):
+    """Everything that stays fixed along a chain, in working units."""
+
+    points: Points
+    family: Family
+    alpha: Array | GammaPrior
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """The state of one chain. Under vmap, each array gains a leading axis."""
+
+    labels: Array  # (n,) int32; each point's slot, with gaps where slots are empty
+    alpha: Array  # ()
+    hyperparameters: dict[str, Array]  # the family's learned parameters, in working units
+    atoms: Atom  # (slots, ...) in working units
+    has_atoms: Array  # () bool; false until the first step has drawn them
+    capacity: int = dataclasses.field(metadata={"static": True})  # the most components it holds
+
+
+class Info(NamedTuple):
+    """What one step did.
+
+    As in the paper, H is counted before the points are reallocated, so H, K and the
+    log-likelihood describe the same draw.
+    """
+
+    overflow: Array  # () bool; if true the state is unchanged: grow it and repeat the key
+    num_clusters: Array  # () H
+    num_components: Array  # () K; after an overflow, an estimate of it
+    log_likelihood: Array  # () of the data, given the labels and atoms
+
+
+class Draw(NamedTuple):
+    """The posterior draw that a step's `Info` describes. Its clusters fill slots 0 to H - 1."""
+
+    labels: Array  # (n,)
+    counts: Array  # (slots,)
+    atoms: Atom  # (slots, ...)
+
+
+def initial_state(labels: Array, model: Model, capacity: int) -> State:
+    """A state with these labels, and whatever is learned at its prior mean.
+
+    Only plain arithmetic touches the model, so a model on the host compiles nothing.
+    """
+    hyperparameters = {name: p.mean for name, p in model.family.hyperpriors().items()}
+
+    def one_atom(family: Family, data: Data) -> Atom:
+        stream = Stream(jnp.uint32(0), jnp.uint32(0))
+        return family.draw_atom(stream, family.empty_statistics(data), None)
+
+    atom = jax.eval_shape(one_atom, model.family.replace(**hyperparameters), model.points.data)
+    slots = tiles.num_slots(capacity)
+    return State(
+        labels=labels,
+        alpha=model.alpha.mean if isinstance(model.alpha, GammaPrior) else model.alpha,
+        hyperparameters=hyperparameters,
+        atoms=jax.tree.map(lambda a: np.zeros((slots, *a.shape), a.dtype), atom),
+        has_atoms=np.False_,  # type: ignore[arg-type]
+        capacity=capacity,
+    )
+
+
+def with_capacity(state: State, capacity: int) -> State:
+    """The same state, or batch of states, with more padding."""
+    axis = state.labels.ndim - 1
+    extra = tiles.num_slots(capacity) - tiles.num_slots(state.capacity)
+
+    def pad(array: Array) -> Array:
+        return jnp.pad(array, [(0, extra if i == axis else 0) for i in range(array.ndim)])
+
+    return dataclasses.replace(state, atoms=jax.tree.map(pad, state.atoms), capacity=capacity)
+
+
+def grow(state: State) -> State:
+    """Double the padding of a state, or of a vmapped batch of states. Call it outside jit.
+
+    After an overflow, grow the state and repeat the step *with the same key*. A fresh key
+    would throw away the draws that need many components, and bias the chain.
+    """
+    return with_capacity(state, 2 * state.capacity)

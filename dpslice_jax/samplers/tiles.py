@@ -1,0 +1,97 @@
+"""Loops over the live slots, a fixed-size tile at a time.
+
+Every floating-point operation on slots happens in such a tile. So the cost follows the
+live components, and the result is the same to the last bit at any capacity.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+TILE = 8
+
+
+def num_slots(capacity: int) -> int:
+    """The length of the padded arrays: whole tiles, and a spare one for the leftover mass."""
+    return (-(-capacity // TILE) + 1) * TILE
+
+
+@jax.custom_batching.custom_vmap
+def across_chains(count: Array) -> Array:
+    """The count itself, or under vmap the largest over the batch.
+
+    A loop with this bound stays a plain loop under vmap. With a batched bound, JAX would
+    copy the whole carry at each turn to hold finished chains still.
+    """
+    return count
+
+
+@across_chains.def_vmap
+def _largest(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return across_chains(jnp.max(count, axis=0)), False
+
+
+def for_tiles(
+    extent: Array, body: Callable[[Array, T], T], carry: T, width: int = TILE, first: int = 0
+) -> T:
+    """Run `body(start, carry)` on the tiles that cover the slots below `extent`.
+
+    The body must do no harm past the extent, where a vmapped neighbour may take it.
+    """
+    tiles = across_chains((extent + (width - 1)) // width)
+    return lax.fori_loop(jnp.int32(first), tiles, lambda t, c: body(t * width, c), carry)
+
+
+def slots_from(start: Array | int, width: int = TILE) -> Array:
+    return start + jnp.arange(width, dtype=jnp.int32)
+
+
+def read(tree: T, start: Array | int, width: int = TILE) -> T:
+    return jax.tree.map(
+        lambda a: lax.dynamic_slice_in_dim(a, start, width, allow_negative_indices=False), tree
+    )
+
+
+def write(tree: T, start: Array | int, tile: T) -> T:
+    return jax.tree.map(
+        lambda a, t: lax.dynamic_update_slice_in_dim(a, t, start, 0, allow_negative_indices=False),
+        tree,
+        tile,
+    )
+
+
+def take(tree: T, index: Array | int) -> T:
+    """Index the slot axis with indices that are in range."""
+    return jax.tree.map(lambda a: a.at[index].get(mode="clip", wrap_negative_indices=False), tree)
+
+
+def put(tree: T, index: Array | int, value: T) -> T:
+    return jax.tree.map(lambda a, v: a.at[index].set(v, wrap_negative_indices=False), tree, value)
+
+
+def largest_first(values: Array) -> Array:
+    """The slots in order of their values, compared in float32, with ties left in order."""
+    # The last slot is always empty. Leaving it out keeps XLA from using its slow general sort.
+    last = len(values) - 1
+    return jnp.append(lax.top_k(values.astype(jnp.float32), last)[1], jnp.int32(last))
+
+
+def zeros(one: T, count: int) -> T:
+    """Zeros for `count` slots, each shaped like `one`."""
+    return jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), one)
+
+
+def choose(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def masked_sum(live: Array, tile: T) -> T:
+    """Sum a tile's live slots. Whatever the others hold, NaN included, stays out."""
+    return jax.tree.map(
+        lambda a: jnp.sum(jnp.where(live.reshape(-1, *[1] * (a.ndim - 1)), a, 0), axis=0), tile
+    )

@@ -1,0 +1,34 @@
+"""Ratios of gamma functions that keep their precision at large counts."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def gamma_excess(a: Array) -> Array:
+    """log Gamma(a) - (a log a - a), which grows only as log a.
+
+    In float32, log Gamma(1e6) is itself off by about 1. Callers cancel the large part by
+    algebra and add this.
+    """
+    small, large = jnp.minimum(a, 12.0), jnp.maximum(a, 12.0)
+    r = 1 / (large * large)
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / large
+    return jnp.where(
+        a < 12,
+        lax.lgamma(small) - small * (jnp.log(small) - 1),
+        series + 0.5 * (math.log(2 * math.pi) - jnp.log(large)),
+    )
+
+
+def log_rising(a: Array, step: Array | float) -> Array:
+    """log Gamma(a + step) - log Gamma(a)."""
+    excess = gamma_excess(jnp.stack(jnp.broadcast_arrays(a + step, a)))
+    return excess[0] - excess[1] + a * jnp.log1p(step / a) + step * (jnp.log(a + step) - 1)
+
+
+def log_beta(a: Array, b: Array) -> Array:
+    """log Gamma(a) + log Gamma(b) - log Gamma(a + b)."""
+    excess = gamma_excess(jnp.stack([a, b, a + b]))
+    return excess[0] + excess[1] - excess[2] - a * jnp.log1p(b / a) - b * jnp.log1p(a / b)

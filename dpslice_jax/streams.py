@@ -1,0 +1,144 @@
+"""Counter-based random numbers for the kernels.
+
+The bits come from Threefry-2x32 with 20 rounds, JAX's default generator. It is written
+out here because the kernels need three things that `jax.random` does not give:
+
+- a draw addressed by point or slot, so that it cannot depend on padding or batching;
+- uniforms that are never 0 and stay fine near 0 in float32;
+- no hash to derive a substream, and no loop inside the hash. On a CPU those two are most
+  of the compile time, and most of the run time at small n.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def float_type() -> Any:
+    """float32, or float64 if the user has switched x64 on."""
+    return jnp.result_type(float)
+
+
+class Stream(NamedTuple):
+    """A 64-bit Threefry key. Like a JAX key: draw from it once, or fold it."""
+
+    low: Array  # uint32
+    high: Array  # uint32
+
+    def fold(self, index: ArrayLike) -> "Stream":
+        """The substream with this index.
+
+        Each word is a polynomial hash of the path of indices. Threefry asks only that
+        keys differ, and two paths collide with a chance of about 2**-63.
+        """
+        step = jnp.asarray(index).astype(jnp.uint32) + np.uint32(1)
+        return Stream(
+            self.low * np.uint32(0x9E3779B1) + step, self.high * np.uint32(0x85EBCA6B) + step
+        )
+
+    def split(self, count: int) -> list["Stream"]:
+        return [self.fold(index) for index in range(count)]
+
+
+def from_key(key: Array) -> Stream:
+    """The stream of a JAX key of any kind."""
+    words = jax.random.bits(key, (2,), jnp.uint32)
+    return Stream(words[0], words[1])
+
+
+def threefry(stream: Stream, first: ArrayLike, second: ArrayLike = 0) -> tuple[Array, Array]:
+    """Two random words for each pair of counters."""
+    keys = (stream.low, stream.high, stream.low ^ stream.high ^ np.uint32(0x1BD11BDA))
+    x, y = jnp.broadcast_arrays(
+        jnp.asarray(first).astype(jnp.uint32) + keys[0],
+        jnp.asarray(second).astype(jnp.uint32) + keys[1],
+    )
+    return _rounds(x, y, keys)
+
+
+@jax.jit  # traced once for each shape, not at each use
+def _rounds(x: Array, y: Array, keys: tuple[Array, ...]) -> tuple[Array, Array]:
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
+        x = x + keys[group % 3]
+        y = y + (keys[(group + 1) % 3] + np.uint32(group))
+    return x, y
+
+
+def _counters(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def open_unit(word: Array, extra: Array) -> Array:
+    """Map random words into (0, 1). Only float64 uses the second word."""
+    dtype = float_type()
+    fraction = 0.5 if dtype == jnp.float32 else (extra.astype(dtype) + 0.5) * 2.0**-32
+    below_one = 1 - float(jnp.finfo(dtype).epsneg)
+    return jnp.minimum((word.astype(dtype) + fraction) * 2.0**-32, below_one)
+
+
+def _gaussian(word: Array, extra: Array) -> Array:
+    dtype = float_type()
+    # Midpoints of a grid on (-1, 1) that the type holds exactly, so the ends are never hit.
+    signed = lax.bitcast_convert_type(word, jnp.int32)
+    if dtype == jnp.float32:
+        point = ((signed >> 8).astype(dtype) + 0.5) * 2.0**-23
+    else:
+        point = (signed.astype(dtype) + ((extra >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-31
+    return math.sqrt(2) * lax.erf_inv(point)
+
+
+def words(stream: Stream, shape: tuple[int, ...]) -> Array:
+    """Uniform uint32 words."""
+    return threefry(stream, _counters(shape))[0]
+
+
+def uniform_at(stream: Stream, index: ArrayLike) -> Array:
+    """One uniform on (0, 1) for each index."""
+    return open_unit(*threefry(stream, index))
+
+
+def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
+    return uniform_at(stream, _counters(shape))
+
+
+def normal(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
+    return _gaussian(*threefry(stream, _counters(shape)))
+
+
+def log_gamma(stream: Stream, shape: Array) -> Array:
+    """Logs of Gamma(shape, 1) draws, which stay right where the draws would underflow.
+
+    Marsaglia and Tsang's rejection method gives Gamma(shape + 1); a power of a uniform
+    takes that down to Gamma(shape).
+    """
+    index = _counters(shape.shape)
+    d = shape + 2 / 3
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, drawn = carry
+        first, second = threefry(stream, index, 2 * number)
+        if float_type() == jnp.float32:
+            x, u = _gaussian(first, first), open_unit(second, second)
+        else:
+            x, u = _gaussian(first, second), open_unit(*threefry(stream, index, 2 * number + 1))
+        t = x * lax.rsqrt(9 * d)
+        log_step = jnp.log1p(t)
+        # The usual test, rearranged so that it does not cancel when the shape is large.
+        rejected = (t <= -1) | (jnp.log(u) > 3 * d * (log_step - t * (1 - t * (0.5 - t / 3))))
+        proposed = jnp.where(rejected, jnp.inf, 3 * log_step)
+        return number + 1, jnp.where(drawn == jnp.inf, proposed, drawn)
+
+    # Infinity marks "not yet accepted". A NaN shape gives NaN and ends the loop.
+    start = (jnp.uint32(1), jnp.full_like(d, jnp.inf))
+    _, drawn = lax.while_loop(lambda carry: jnp.any(carry[1] == jnp.inf), attempt, start)
+    return jnp.log(d) + drawn + jnp.log(uniform_at(stream, index)) / shape
