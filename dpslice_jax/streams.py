@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+_MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -29,8 +30,7 @@ def float_type() -> Any:
 class Stream(NamedTuple):
     """A 64-bit Threefry key. Like a JAX key: draw from it once, or fold it."""
 
-    low: Array  # uint32
-    high: Array  # uint32
+    words: Array  # (..., 2) uint32
 
     def fold(self, index: ArrayLike) -> "Stream":
         """The substream with this index.
@@ -39,9 +39,7 @@ class Stream(NamedTuple):
         keys differ, and two paths collide with a chance of about 2**-63.
         """
         step = jnp.asarray(index).astype(jnp.uint32) + np.uint32(1)
-        return Stream(
-            self.low * np.uint32(0x9E3779B1) + step, self.high * np.uint32(0x85EBCA6B) + step
-        )
+        return Stream(jnp.add(*jnp.broadcast_arrays(self.words * _MULTIPLIERS, step[..., None])))
 
     def split(self, count: int) -> list["Stream"]:
         return [self.fold(index) for index in range(count)]
@@ -49,13 +47,13 @@ class Stream(NamedTuple):
 
 def from_key(key: Array) -> Stream:
     """The stream of a JAX key of any kind."""
-    words = jax.random.bits(key, (2,), jnp.uint32)
-    return Stream(words[0], words[1])
+    return Stream(jax.random.bits(key, (2,), jnp.uint32))
 
 
 def threefry(stream: Stream, first: ArrayLike, second: ArrayLike = 0) -> tuple[Array, Array]:
     """Two random words for each pair of counters."""
-    keys = (stream.low, stream.high, stream.low ^ stream.high ^ np.uint32(0x1BD11BDA))
+    low, high = stream.words
+    keys = (low, high, low ^ high ^ np.uint32(0x1BD11BDA))
     x, y = jnp.broadcast_arrays(
         jnp.asarray(first).astype(jnp.uint32) + keys[0],
         jnp.asarray(second).astype(jnp.uint32) + keys[1],

@@ -33,7 +33,13 @@ def moments(data: Array, member: Array, *, full: bool) -> Moments:
     size = matmul(weight, ones)
     mean = matmul(data, weight) / jnp.maximum(size, 1)
     gap = (data - mean[:, None]) * weight[None]
-    scatter = matmul(gap, gap.T) if full else matmul(gap * gap, ones)
+    if full:
+        # With the plain data on one side, a tile of clusters is one matrix product. That
+        # loses no more than storing the data in this type did.
+        products = matmul(gap, data.T) - jnp.outer(matmul(gap, ones), mean)
+        scatter = (products + products.T) / 2
+    else:
+        scatter = matmul(gap * gap, ones)
     return Moments(size.astype(jnp.int32), mean, scatter)
 
 

@@ -1,6 +1,7 @@
 """Normal clusters with an unknown mean and full covariance."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple, Self
 
@@ -184,8 +185,12 @@ def _solve(lower: Array, right: Array) -> Array:
 
 
 def _squared_distance(mean: Array, root: Array, data: Array) -> Array:
-    z = matmul(root, data - mean[:, None])
-    return jnp.sum(z * z, axis=0)
+    # With the mean taken off afterwards, a tile of clusters is one matrix product.
+    z, shift = matmul(root, data), matmul(root, mean)
+    if len(mean) > 8:
+        return jnp.sum((z - shift[:, None]) ** 2, axis=0)
+    # A CPU adds a few rows faster than it reduces a short axis.
+    return functools.reduce(jnp.add, [(row - s) ** 2 for row, s in zip(z, shift, strict=True)])
 
 
 def _check_covariance(name: str, value: Any, *, definite: bool) -> None:

@@ -1,5 +1,6 @@
 """The slice sampler as a BlackJAX algorithm, for users who write their own loop."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -7,11 +8,11 @@ import jax.numpy as jnp
 
 from dpslice_jax import streams
 from dpslice_jax.arguments import count
+from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.starts import checked_labels, without_gaps
 from dpslice_jax.parameters import is_traced
-from dpslice_jax.samplers import slice as slice_kernel
-from dpslice_jax.samplers.state import Info, Model, State, initial_state
+from dpslice_jax.samplers.state import Info, Kernel, Model, State, initial_state
 from dpslice_jax.tables import read_table
 
 if TYPE_CHECKING:
@@ -19,7 +20,12 @@ if TYPE_CHECKING:
 
 
 def slice_sampler(
-    data: Any, family: Any = None, alpha: Any = None, capacity: int = 64
+    data: Any,
+    family: Any = None,
+    alpha: Any = None,
+    capacity: int = 64,
+    *,
+    split_merge: bool = False,
 ) -> "SamplingAlgorithm":
     """Algorithm 2 of Franzolini and Gaffi, as a BlackJAX `SamplingAlgorithm`.
 
@@ -35,12 +41,14 @@ def slice_sampler(
         alpha: As for `dp.sample`. It may be traced.
         capacity: How many components the state has room for. `init` raises it to fit its
             labels, unless they are traced; then the first step overflows.
+        split_merge: Whether each step also tries a split or a merge, as `dp.sample` does.
     """
     from blackjax.base import SamplingAlgorithm  # here, since it is slow to import
 
     capacity = count("capacity", capacity)
     table = read_table(data)
     model, _ = build_model(table, family, alpha)
+    kernel = choose_kernel("slice", split_merge, model.family)
     n = len(table.values)
     if not is_traced(model):
         with jax.ensure_compile_time_eval():
@@ -59,12 +67,12 @@ def slice_sampler(
         return jax.tree.map(jnp.asarray, initial_state(labels, model, room))
 
     def step(rng_key: jax.Array, state: State) -> tuple[State, Info]:
-        return _step(rng_key, state, model)
+        return _step(rng_key, state, model, kernel)
 
     return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
 
 
-@jax.jit
-def _step(key: jax.Array, state: State, model: Model) -> tuple[State, Info]:
-    state, info, _ = slice_kernel.step(streams.from_key(key), state, model)
+@functools.partial(jax.jit, static_argnames="kernel")
+def _step(key: jax.Array, state: State, model: Model, kernel: Kernel) -> tuple[State, Info]:
+    state, info, _ = kernel(streams.from_key(key), state, model)
     return state, info

@@ -1,7 +1,6 @@
 """The compiled loop: a chunk of iterations of all chains, with no trip to the host."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from dpslice_jax.samplers import tiles
-from dpslice_jax.samplers.state import Draw, Info, Model, State
+from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
 from dpslice_jax.streams import Stream, threefry
-
-Kernel = Callable[[Stream, State, Model], tuple[State, Info, Draw]]
 
 
 class Trace(NamedTuple):
@@ -61,7 +58,7 @@ def run_chunk(
     chains = jnp.arange(len(states.labels), dtype=jnp.int32)
     iterations = first + jnp.arange(len(keep), dtype=jnp.int32)
     # A stream depends on the chain and the iteration alone, so a repeated step repeats it.
-    streams = Stream(*threefry(root, iterations[:, None], chains[None]))
+    streams = Stream(jnp.stack(threefry(root, iterations[:, None], chains[None]), axis=-1))
 
     @jax.jit  # traced once, for the shapes and the loop
     def step(stream: Stream, state: State, model: Model) -> tuple[State, Trace, Draw]:

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from dpslice_jax.inference import growth
-from dpslice_jax.inference.chunk import Chunk, Kernel, run_chunk
+from dpslice_jax.inference.chunk import Chunk, run_chunk
 from dpslice_jax.inference.recording import Recorder, Schedule, within
 from dpslice_jax.samplers import tiles
-from dpslice_jax.samplers.state import Model, State, with_capacity
+from dpslice_jax.samplers.state import Kernel, Model, State, with_capacity
 from dpslice_jax.streams import Stream
 
 LONGEST_CHUNK = 1024
@@ -31,7 +31,7 @@ def run_chains(
     progress: bool,
 ) -> Recorder:
     """Run and record every iteration, or on Ctrl-C those done so far."""
-    recorder = Recorder(schedule, *states.labels.shape)
+    recorder = Recorder(schedule, len(states.labels), int(model.points.n))
     root, states, model = jax.device_put((root, states, model))
     first, length = 0, 1
     try:

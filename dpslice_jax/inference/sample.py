@@ -9,12 +9,12 @@ import numpy as np
 from dpslice_jax.arguments import count, seed_of
 from dpslice_jax.inference import growth
 from dpslice_jax.inference.driver import run_chains
+from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.recording import Schedule, draws_in_budget
 from dpslice_jax.inference.starts import starting_labels
 from dpslice_jax.parameters import is_traced
 from dpslice_jax.posterior.result import Posterior
-from dpslice_jax.samplers import slice as slice_kernel
 from dpslice_jax.samplers.state import Model, State, initial_state
 from dpslice_jax.streams import Stream
 from dpslice_jax.tables import read_table
@@ -27,6 +27,7 @@ def sample(
     *,
     alpha: Any = None,
     method: str = "slice",
+    split_merge: bool | None = None,
     num_chains: int = 4,
     num_warmup: int = 1000,
     num_samples: int = 1000,
@@ -49,6 +50,8 @@ def sample(
         alpha: The concentration: a positive number, or a `GammaPrior` to learn it.
             Default: `GammaPrior(1, 1)`.
         method: The sampler. "slice" is Algorithm 2 of Franzolini and Gaffi.
+        split_merge: Whether each iteration also tries a split or a merge. Default: yes, if
+            the family has a marginal likelihood. False gives the paper's sampler.
         num_chains: How many chains to run, side by side under vmap.
         num_warmup: Iterations to discard at the start of each chain.
         num_samples: Draws to return from each chain.
@@ -66,8 +69,6 @@ def sample(
     seed = seed_of(key)
     if is_traced((data, family, alpha)):
         raise TypeError("dp.sample runs on the host. Under jit or vmap, use dp.slice_sampler.")
-    if method != "slice":
-        raise ValueError(f"method must be 'slice', but is {method!r}.")
     num_chains = count("num_chains", num_chains)
     num_warmup = count("num_warmup", num_warmup, least=0)
     num_samples = count("num_samples", num_samples)
@@ -75,6 +76,7 @@ def sample(
     capacity = count("capacity", capacity)
     table = read_table(data)
     model, units = build_model(table, family, alpha)
+    kernel = choose_kernel(method, split_merge, model.family)
     labels = starting_labels(seed, init, model.points.data.T[: model.points.n], num_chains)
 
     states, limit = _initial_states(labels, model, capacity, max_capacity)
@@ -83,8 +85,8 @@ def sample(
     num_kept = min(count("keep_labels", keep_labels, least=0), num_samples)
     schedule = Schedule(num_warmup, num_samples, thin, num_kept)
 
-    root = Stream(*seed.generate_state(2))
-    recorder = run_chains(root, slice_kernel.step, states, model, schedule, limit, progress)
+    root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
+    recorder = run_chains(root, kernel, states, model, schedule, limit, progress)
     return Posterior(recorder.draws(units.log_jacobian), model.family, units, table)
 
 
@@ -92,6 +94,8 @@ def _initial_states(
     labels: np.ndarray, model: Model, capacity: int, max_capacity: int | None
 ) -> tuple[State, int]:
     """The chains' states, with room for their labels, and the limit on their growth."""
+
+    labels = model.points.pad_labels(labels)
 
     def states_with(capacity: int) -> State:
         one = initial_state(labels[0], model, capacity)

@@ -24,46 +24,44 @@ def allocate(
 ) -> tuple[Array, Atom]:
     """Give each point a component above its slice, with chance in proportion to the likelihood.
 
-    Returns the labels, (n,), and the atoms in the order that the labels refer to.
+    Returns the labels, with -1 on the padding, and the atoms in the order that the labels refer to.
     """
     if not points.is_small:
         # With the heaviest first, later tiles lie below most slices and skip those rows.
         weights, atoms = tiles.take((weights, atoms), tiles.largest_first(weights))
 
-    def visit(start: Array | int, batch: Batch, choice: Choice) -> Choice:
+    def visit(start: Array, batch: Batch, choice: Choice) -> Choice:
         weight, atom = tiles.read((weights, atoms), start, points.tile)
         log_mass = jax.vmap(family.log_density, (0, None))(atom, batch.take(points.data))
         log_mass += jax.vmap(family.log_penalty)(atom)[:, None]
         # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
         above = (weight[:, None] >= batch.take(slices.values)[None]) & ~jnp.isnan(log_mass)
         uniform = streams.uniform_at(stream.fold(start), batch.index)
-        so_far = None if isinstance(start, int) else batch.take(choice)
+        so_far = batch.take(choice)
         return batch.put(choice, pick(uniform, jnp.where(above, log_mass, -jnp.inf), start, so_far))
 
     def reached(start: Array) -> Array:
         return slices.row_minima <= jnp.max(tiles.read(weights, start, points.tile))
 
     nothing = (
-        jnp.zeros(points.padded, jnp.int32),
+        jnp.full(points.padded, -1, jnp.int32),
         jnp.full(points.padded, -jnp.inf, weights.dtype),
     )
     labels, _ = points.for_tiles(extent, reached, visit, nothing)
-    return labels[: points.n], atoms
+    return labels, atoms
 
 
-def pick(uniform: Array, log_mass: Array, start: Array | int, so_far: Choice | None) -> Choice:
+def pick(uniform: Array, log_mass: Array, start: Array, so_far: Choice) -> Choice:
     """Choose among a tile's components, (tile, batch), and the choice so far.
 
     One uniform and a running sum do it. The sum starts at the lightest component, because
     uniforms are finest near 0.
     """
     labels = [start + jnp.int32(k) for k in range(len(log_mass))]
-    top = jnp.maximum(jnp.max(log_mass, axis=0), jnp.finfo(log_mass.dtype).min)
-    if so_far is not None:
-        top = jnp.maximum(top, so_far[1])
+    top = jnp.maximum(jnp.max(log_mass, axis=0), so_far[1])
+    top = jnp.maximum(top, jnp.finfo(top.dtype).min)
     options = list(zip(labels, jnp.exp(log_mass - top[None]), strict=True))[::-1]
-    if so_far is not None:
-        options.append((so_far[0], jnp.exp(so_far[1] - top)))
+    options.append((so_far[0], jnp.exp(so_far[1] - top)))
 
     below = [jnp.zeros_like(top)]
     for _, mass in options:

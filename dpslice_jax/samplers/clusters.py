@@ -32,7 +32,7 @@ def relabel(state: State, points: Points, family: Family) -> tuple[Clusters, Ato
     highest = points.by_row(jnp.max, labels.astype(jnp.float32)).astype(jnp.int32)
     extent = jnp.max(highest) + 1
 
-    def add(start: Array | int, batch: Batch, totals: Statistics) -> Statistics:
+    def add(start: Array, batch: Batch, totals: Statistics) -> Statistics:
         members = batch.take(labels)[None] == tiles.slots_from(start, points.tile)[:, None]
         found = jax.vmap(family.statistics, (None, 0))(batch.take(points.data), members)
         so_far = tiles.read(totals, start, points.tile)

@@ -13,7 +13,7 @@ from dpslice_jax.samplers.state import State
 
 
 def update_alpha(
-    stream: streams.Stream, prior: Array | GammaPrior, alpha: Array, num_clusters: Array, n: int
+    stream: streams.Stream, prior: Array | GammaPrior, alpha: Array, num_clusters: Array, n: Array
 ) -> Array:
     """Escobar and West's update. It integrates the weights out, so draw them afresh after it.
 
@@ -23,8 +23,9 @@ def update_alpha(
     if not isinstance(prior, GammaPrior):
         return prior
     for_gammas, for_choice = stream.split(2)
+    n = n.astype(alpha.dtype)
     shape = prior.shape + (num_clusters - 1).astype(alpha.dtype)
-    shapes = jnp.stack([alpha + 1, jnp.full_like(alpha, n), shape, shape + 1])
+    shapes = jnp.stack([alpha + 1, n, shape, shape + 1])
     log_gamma = streams.log_gamma(for_gammas, shapes)
     rate = prior.rate + jax.nn.softplus(log_gamma[1] - log_gamma[0])  # rate - log eta
     larger = streams.uniform(for_choice) * (shape + n * rate) < shape

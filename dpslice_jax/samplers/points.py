@@ -5,6 +5,7 @@ can visit only the rows that hold one. That is what makes an iteration cost O(nH
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -37,7 +38,7 @@ class Points:
     """The data, padded to whole batches. The padding has label -1."""
 
     data: Data
-    n: int = dataclasses.field(metadata={"static": True})
+    n: Array  # () int32. It is not static, so data of similar size shares a compiled kernel
     batch: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -45,14 +46,16 @@ class Points:
         leaves = jax.tree.leaves(data)
         n = leaves[0].shape[-1]
         if n <= SMALL:
-            return cls(data, n, n)
-        # A CPU wants a batch in its cache; an accelerator wants few, large batches.
-        values = 2**15 if jax.default_backend() == "cpu" else 2**23
-        most = max(512, min(values // 4, values * n // sum(leaf.size for leaf in leaves)))
-        # The last row is all padding, to fill up a batch of scattered rows.
-        batches = -(-(n + ROW) // most)
-        batch = -(-(n + ROW) // (batches * SCATTERED * ROW)) * SCATTERED * ROW
-        return cls(jax.tree.map(lambda a: _pad(a, batches * batch, 0), data), n, batch)
+            batches, batch = 1, max(128, 1 << (n - 1).bit_length())
+        else:
+            # A CPU wants a batch in its cache; an accelerator wants few, large batches.
+            values = 2**15 if jax.default_backend() == "cpu" else 2**23
+            most = max(512, min(values // 4, values * n // sum(leaf.size for leaf in leaves)))
+            # The last row is all padding, to fill up a batch of scattered rows.
+            batches = -(-(n + ROW) // most)
+            batch = -(-(n + ROW) // (batches * SCATTERED * ROW)) * SCATTERED * ROW
+        padded = jax.tree.map(lambda a: _pad(a, batches * batch, 0), data)
+        return cls(padded, np.int32(n), batch)  # type: ignore[arg-type]
 
     @property
     def padded(self) -> int:
@@ -60,7 +63,7 @@ class Points:
 
     @property
     def is_small(self) -> bool:
-        return self.n <= SMALL
+        return self.padded <= SMALL
 
     @property
     def tile(self) -> int:
@@ -71,32 +74,39 @@ class Points:
         """Reduce each row of points to one value. Small data has a row for each point."""
         return values if self.is_small else reduce(_as_rows(values), axis=-1)
 
-    def pad_labels(self, labels: Array) -> Array:
+    def at(self, index: Array) -> Data:
+        """The data of some points."""
+        return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), self.data)
+
+    def pad_labels(self, labels: Any) -> Any:
         return _pad(labels, self.padded, -1)
 
     def for_tiles(
         self,
         extent: Array,
         wanted: Callable[[Array], Array],
-        body: Callable[[Array | int, Batch, T], T],
+        body: Callable[[Array, Batch, T], T],
         carry: T,
     ) -> T:
         """Run `body(start, batch, carry)` over the tiles of slots and the batches of points.
 
-        The first tile meets every point. A later one meets at least the rows in the mask
-        `wanted(start)`; the body must do nothing to the points of the other rows.
+        A tile meets at least the rows in the mask `wanted(start)`. The body must do nothing
+        to the points of the other rows.
         """
         if self.is_small:
-            whole = Batch(jnp.arange(self.n, dtype=jnp.int32), lambda a: a, lambda _, new: new)
+            whole = Batch(jnp.arange(self.padded, dtype=jnp.int32), lambda a: a, lambda _, new: new)
             return tiles.for_tiles(extent, lambda s, c: body(s, whole, c), carry, self.tile)
 
-        def later_tile(start: Array, carry: T) -> T:
-            return self._for_rows(wanted(start), lambda batch, c: body(start, batch, c), carry)
+        def one_tile(start: Array, carry: T) -> T:
+            rows = wanted(start)
+            # Gathering rows pays only if it leaves most of them out.
+            dense = tiles.across_chains(jnp.sum(rows, dtype=jnp.int32)) > len(rows) // 3
+            visit = functools.partial(body, start)
+            return self._for_rows(rows & ~dense, visit, self._for_all(dense, visit, carry))
 
-        carry = self._for_all(lambda batch, c: body(0, batch, c), carry)
-        return tiles.for_tiles(extent, later_tile, carry, self.tile, first=1)
+        return tiles.for_tiles(extent, one_tile, carry, self.tile)
 
-    def _for_all(self, body: Callable[[Batch, T], T], carry: T) -> T:
+    def _for_all(self, wanted: Array, body: Callable[[Batch, T], T], carry: T) -> T:
         def visit(number: Array, carry: T) -> T:
             start = number * self.batch
 
@@ -112,11 +122,12 @@ class Points:
 
             return body(_batch(start + jnp.arange(self.batch, dtype=jnp.int32), take, put), carry)
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(self.padded // self.batch), visit, carry)
+        batches = wanted.astype(jnp.int32) * (self.padded // self.batch)
+        return lax.fori_loop(jnp.int32(0), batches, visit, carry)
 
     def _for_rows(self, wanted: Array, body: Callable[[Batch, T], T], carry: T) -> T:
         total, width = self.padded // ROW, self.batch // (SCATTERED * ROW)
-        place = jnp.cumsum(wanted, dtype=jnp.int32)
+        place = running_count(wanted)
         queue = jnp.full(total, total - 1, jnp.int32)
         queue = queue.at[jnp.where(wanted, place - 1, total)].set(
             tiles.slots_from(0, total), mode="drop"
@@ -136,6 +147,15 @@ class Points:
             return body(_batch(index.ravel(), take, put), carry)
 
         return tiles.for_tiles(place[-1], visit, carry, width)
+
+
+def running_count(mask: Array) -> Array:
+    """The cumulative sum of a mask."""
+    # Within a row, a matrix product is several times faster than XLA's cumsum on a CPU.
+    rows = _as_rows(_pad(mask, -(-len(mask) // ROW) * ROW, 0)).astype(jnp.float32)
+    inside = (rows @ np.triu(np.ones((ROW, ROW), np.float32))).astype(jnp.int32)
+    before = jnp.cumsum(inside[:, -1], dtype=jnp.int32) - inside[:, -1]
+    return (inside + before[:, None]).ravel()[: len(mask)]
 
 
 def _as_rows(array: Array) -> Array:

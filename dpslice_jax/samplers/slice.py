@@ -1,5 +1,7 @@
 """Algorithm 2 of Franzolini and Gaffi: the posterior slice sampler."""
 
+import dataclasses
+
 import chex
 import jax.numpy as jnp
 
@@ -8,38 +10,44 @@ from dpslice_jax.samplers.allocation import allocate
 from dpslice_jax.samplers.atoms import draw_atoms
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.hyperparameters import update_alpha, update_base
+from dpslice_jax.samplers.split_merge import split_or_merge
 from dpslice_jax.samplers.state import Draw, Info, Model, State
 from dpslice_jax.samplers.sticks import draw_slices, draw_weights, extend_sticks
 from dpslice_jax.streams import Stream
 
 
-def step(stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
+@dataclasses.dataclass(frozen=True)
+class SliceKernel:
     """One iteration. If the components outrun the capacity, the state is returned unchanged."""
-    points, capacity = model.points, state.capacity
-    chex.assert_shape(state.labels, (points.n,))
-    for_base, for_alpha, for_weights, for_slices, for_sticks, for_atoms, for_labels = stream.split(
-        7
-    )
 
-    clusters, atoms = relabel(state, points, model.family)
-    learned = update_base(for_base, model.family, state, atoms, clusters.number)
-    family = model.family.replace(**learned)
-    alpha = update_alpha(for_alpha, model.alpha, state.alpha, clusters.number, points.n)
+    split_merge: bool
 
-    weights, log_rest = draw_weights(for_weights, clusters.counts, clusters.number, alpha)
-    slices = draw_slices(for_slices, weights, clusters.labels, points)
-    sticks = extend_sticks(
-        for_sticks, weights, log_rest, clusters.number, slices.lowest, alpha, capacity
-    )
-    extent = jnp.minimum(sticks.number, capacity)
-    # Atoms are independent of weights and slices, so old and new ones are drawn together.
-    atoms, log_likelihood = draw_atoms(for_atoms, family, clusters.statistics, atoms, extent)
-    labels, reordered = allocate(for_labels, family, points, slices, sticks.weights, atoms, extent)
+    def __call__(self, stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
+        points, capacity, rng = model.points, state.capacity, stream.split(8)
+        chex.assert_rank(state.labels, 1)
 
-    overflow = clusters.overflow | sticks.overflow
-    moved = State(labels, alpha, learned, reordered, jnp.array(True), capacity)
-    return (
-        tiles.choose(overflow, state, moved),
-        Info(overflow, clusters.number, sticks.number, log_likelihood),
-        Draw(clusters.labels[: points.n], clusters.counts, atoms),
-    )
+        clusters, atoms = relabel(state, points, model.family)
+        learned = update_base(rng[0], model.family, state, atoms, clusters.number)
+        family = model.family.replace(**learned)
+        if self.split_merge:
+            clusters = split_or_merge(rng[1], family, points, clusters, state.alpha, capacity)
+        labels, statistics, number, overflow = clusters
+        alpha = update_alpha(rng[2], model.alpha, state.alpha, number, points.n)
+
+        weights, log_rest = draw_weights(rng[3], clusters.counts, number, alpha)
+        slices = draw_slices(rng[4], weights, labels, points)
+        sticks = extend_sticks(rng[5], weights, log_rest, number, slices.lowest, alpha, capacity)
+        extent = jnp.minimum(sticks.number, capacity)
+        # Atoms are independent of weights and slices, so old and new ones are drawn together.
+        atoms, log_likelihood = draw_atoms(rng[6], family, statistics, atoms, extent)
+        chosen, ordered = allocate(rng[7], family, points, slices, sticks.weights, atoms, extent)
+
+        overflow |= sticks.overflow
+        moved = State(
+            chosen[: len(state.labels)], alpha, learned, ordered, jnp.array(True), capacity
+        )
+        return (
+            tiles.choose(overflow, state, moved),
+            Info(overflow, number, sticks.number, log_likelihood),
+            Draw(labels[: len(state.labels)], clusters.counts, atoms),
+        )

@@ -1,6 +1,7 @@
 """What a kernel takes and returns, and how its padding grows."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ class Model(NamedTuple):
 class State:
     """The state of one chain. Under vmap, each array gains a leading axis."""
 
-    labels: Array  # (n,) int32; each point's slot, with gaps where slots are empty
+    labels: Array  # (n,) int32; each point's slot. It may run on into the padding, as -1
     alpha: Array  # ()
     hyperparameters: dict[str, Array]  # the family's learned parameters, in working units
     atoms: Atom  # (slots, ...) in working units
@@ -57,6 +58,9 @@ class Draw(NamedTuple):
     atoms: Atom  # (slots, ...)
 
 
+Kernel = Callable[[Stream, State, Model], tuple[State, Info, Draw]]
+
+
 def initial_state(labels: Array, model: Model, capacity: int) -> State:
     """A state with these labels, and whatever is learned at its prior mean.
 
@@ -65,7 +69,7 @@ def initial_state(labels: Array, model: Model, capacity: int) -> State:
     hyperparameters = {name: p.mean for name, p in model.family.hyperpriors().items()}
 
     def one_atom(family: Family, data: Data) -> Atom:
-        stream = Stream(jnp.uint32(0), jnp.uint32(0))
+        stream = Stream(jnp.zeros(2, jnp.uint32))
         return family.draw_atom(stream, family.empty_statistics(data), None)
 
     atom = jax.eval_shape(one_atom, model.family.replace(**hyperparameters), model.points.data)

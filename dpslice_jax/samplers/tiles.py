@@ -36,15 +36,13 @@ def _largest(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
     return across_chains(jnp.max(count, axis=0)), False
 
 
-def for_tiles(
-    extent: Array, body: Callable[[Array, T], T], carry: T, width: int = TILE, first: int = 0
-) -> T:
+def for_tiles(extent: Array, body: Callable[[Array, T], T], carry: T, width: int = TILE) -> T:
     """Run `body(start, carry)` on the tiles that cover the slots below `extent`.
 
     The body must do no harm past the extent, where a vmapped neighbour may take it.
     """
     tiles = across_chains((extent + (width - 1)) // width)
-    return lax.fori_loop(jnp.int32(first), tiles, lambda t, c: body(t * width, c), carry)
+    return lax.fori_loop(jnp.int32(0), tiles, lambda t, c: body(t * width, c), carry)
 
 
 def slots_from(start: Array | int, width: int = TILE) -> Array:

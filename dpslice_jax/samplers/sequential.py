@@ -1,0 +1,107 @@
+"""The proposal of the split-merge move: dividing a cluster's points between two anchors.
+
+The members are visited in a random order, in stages that double in size. Each picks a side
+by the side's size and its predictive density, given the earlier stages. Scoring a split in
+this way learns that split as it goes, whether it is sharp or diffuse. That is what lets
+merges succeed, where a proposal built beforehand seldom explains the split it meets.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dpslice_jax import streams
+from dpslice_jax.families.base import ConjugateFamily, Data, Statistics
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.points import Points
+
+
+class Division(NamedTuple):
+    second: Array  # (padded,) bool; the members on the second anchor's side
+    statistics: Statistics  # (2, ...) of the two sides
+    log_probability: Array  # () of proposing it
+
+
+def divide(
+    stream: streams.Stream,
+    family: ConjugateFamily,
+    points: Points,
+    labels: Array,
+    anchors: Array,
+    counted: Array,
+) -> Division:
+    """Divide the points of the anchors' cluster or clusters.
+
+    `counted` is the running count of those points, or all zeros to skip the work.
+
+    Anchors of one cluster get a new division. Anchors of two get their current one, scored.
+    The order and the stages depend only on the union, so both get the same probabilities.
+    """
+    for_order, for_sides = stream.split(2)
+    pair = tiles.take(labels, anchors)
+    everyone = tiles.slots_from(0, len(labels))
+    member = (labels == pair[0]) | (labels == pair[1])
+    members = everyone.at[jnp.where(member & (counted > 0), counted - 1, len(labels))].set(
+        everyone, mode="drop"
+    )
+    size, lanes = counted[-1], _lanes(points)
+    depth = (size + (lanes - 1)) // lanes
+    end = lanes * depth
+    # The order deals from `lanes` runs of adjacent members, each cut at a random place. So
+    # every stage spans the data even if that is sorted, and no sort is needed.
+    words = streams.words(for_order, (lanes + 2,))
+    cuts = (words[:lanes] % jnp.maximum(depth, 1).astype(jnp.uint32)).astype(jnp.int32)
+    stride, shift = (words[lanes:] % lanes).astype(jnp.int32)
+    spacing = end // jnp.maximum(size, 1)  # places for each member
+
+    uniforms = streams.uniform(for_sides, labels.shape)
+
+    def summarise(data: Data, sides: Array) -> Statistics:
+        return jax.vmap(family.statistics, (None, 0))(data, sides)
+
+    def stage(carry: tuple[Array, Division]) -> tuple[Array, Division]:
+        start, (second, statistics, log_probability) = carry
+        width = jnp.sum(statistics.count, dtype=jnp.int32) * spacing
+        stop = jnp.minimum(start + jnp.minimum(width, lanes), end)
+        place = tiles.slots_from(start, lanes)
+        lane = ((place & (lanes - 1)) * (stride | 1) + shift) & (lanes - 1)
+        turn = (place >> (lanes.bit_length() - 1)) + tiles.take(cuts, lane)
+        rank = lane * depth + jnp.where(turn < depth, turn, turn - depth)
+        index = tiles.take(members, rank)
+        free = (place < stop) & (rank < size) & (index != anchors[0]) & (index != anchors[1])
+
+        data = points.at(index)
+        scores = jax.vmap(family.log_predictive, (0, None))(statistics, data)
+        scores += jnp.log(statistics.count.astype(scores.dtype))[:, None]
+        odds = scores[1] - scores[0]
+        against = jnp.exp(-jnp.abs(odds))
+        # Draw the unlikely side with a small uniform, where uniforms are finest.
+        drawn = (odds > 0) ^ (tiles.take(uniforms, index) * (1 + against) < against)
+        side = jnp.where(pair[0] == pair[1], drawn, tiles.take(labels, index) == pair[1])
+        log_chance = jnp.minimum(jnp.where(side, odds, -odds), 0) - jnp.log1p(against)
+
+        found = summarise(data, free[None] & (side[None] == np.array([[False], [True]])))
+        return stop, Division(
+            second.at[jnp.where(free & side, index, len(second))].set(True, mode="drop"),
+            jax.vmap(family.combine)(statistics, found),
+            log_probability + jnp.sum(jnp.where(free, log_chance, 0)),
+        )
+
+    def unfinished(carry: tuple[Array, Division]) -> Array:
+        return tiles.across_chains(end - carry[0]) > 0
+
+    seeded = Division(
+        everyone == anchors[1],
+        summarise(points.at(anchors), jnp.eye(2, dtype=bool)),
+        jnp.zeros((), streams.float_type()),
+    )
+    return lax.while_loop(unfinished, stage, (jnp.int32(0), seeded))[1]
+
+
+def _lanes(points: Points) -> int:
+    """The most points in a stage: a power of two near a sixteenth of them."""
+    wanted = min(max(points.padded // 24, 64), points.batch, 4096)
+    return 1 << (wanted - 1).bit_length()

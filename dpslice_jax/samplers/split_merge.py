@@ -1,0 +1,154 @@
+"""A Metropolis-Hastings move that splits a cluster or merges two, with the atoms integrated out.
+
+Half the moves try a split: a cluster, then two of its points as anchors. The rest try a
+merge: a cluster, then a partner that resembles it, then an anchor in each. Either way the
+move joins one split state to one merged state, and the same ratio serves both directions.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dpslice_jax import streams
+from dpslice_jax.families.base import ConjugateFamily, Statistics
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.clusters import Clusters
+from dpslice_jax.samplers.points import Points, running_count
+from dpslice_jax.samplers.sequential import divide
+from dpslice_jax.special import log_beta
+
+# Partners' chances are whole numbers up to this, so that their sum is exact at any capacity.
+_BEST_PARTNER = 2**14
+
+
+class Partners(NamedTuple):
+    """How one cluster would merge with each of the others."""
+
+    log_gain: Array  # (slots,) the change in log marginal likelihood
+    tickets: Array  # (slots,) uint32; in proportion to the chance of proposing it
+
+
+def split_or_merge(
+    stream: streams.Stream,
+    family: ConjugateFamily,
+    points: Points,
+    clusters: Clusters,
+    alpha: Array,
+    capacity: int,
+) -> Clusters:
+    """One move. It keeps the posterior of the partition given alpha and the base measure."""
+    for_choices, for_division, for_test = stream.split(3)
+    coins, pick, ticket, *ranks = streams.words(for_choices, (5,))
+    labels, statistics, number, _ = clusters
+    splitting = (coins & 1) == 1
+
+    # Small clusters must be split as often as they are merged, and large ones need it most.
+    by_size = splitting & ((coins & 2) == 2)
+    first = jnp.where(by_size, tiles.take(labels, _below(pick, points.n)), _below(pick, number))
+    before = partners(family, statistics, first, jnp.where(splitting, 0, number))
+    running = jnp.cumsum(before.tickets, dtype=jnp.uint32)
+    partner = jnp.sum(running <= ticket % jnp.maximum(running[-1], 1), dtype=jnp.int32)
+    possible = jnp.where(splitting, tiles.take(clusters.counts, first), number) > 1
+    pair = jnp.stack([first, jnp.where(splitting | ~possible, first, partner)])
+
+    counted = jax.vmap(lambda slot: running_count(labels == slot))(pair)
+    anchors = _draw_anchors(jnp.stack(ranks), counted, splitting)
+    place = jnp.where(splitting, counted[0], counted[0] + counted[1])
+    division = divide(for_division, family, points, labels, anchors, jnp.where(possible, place, 0))
+
+    # In the split state the two sides have slots `first` and `second`.
+    second = jnp.where(splitting, number, pair[1])
+    split = tiles.put(statistics, jnp.stack([first, second]), division.statistics)
+    after = partners(family, split, first, jnp.where(splitting, number + 1, 0))
+    log_ratio = _log_split_ratio(
+        tiles.choose(splitting, after, before),
+        second,
+        division.statistics.count,
+        jnp.where(splitting, number + 1, number),
+        alpha,
+        points.n,
+    )
+    log_ratio -= division.log_probability
+    log_uniform = jnp.log(streams.uniform(for_test))
+    accepted = possible & (log_uniform < jnp.where(splitting, log_ratio, -log_ratio))
+
+    full = number >= capacity
+    divided = clusters._replace(
+        labels=jnp.where(division.second, second, labels), statistics=split, number=number + 1
+    )
+    moved = tiles.choose(splitting, divided, _merged(family, clusters, first, second))
+    moved = tiles.choose(accepted & ~(splitting & full), moved, clusters)
+    return moved._replace(overflow=clusters.overflow | (accepted & splitting & full))
+
+
+def partners(
+    family: ConjugateFamily, statistics: Statistics, slot: Array, extent: Array
+) -> Partners:
+    """Rate merging the cluster in `slot` with each other one below `extent`."""
+    own = tiles.take(statistics, slot)
+
+    def rate(start: Array, log_gain: Array) -> Array:
+        others = tiles.read(statistics, start)
+        merged = jax.vmap(family.combine, (None, 0))(own, others)
+        every = jax.tree.map(lambda a, b, c: jnp.concatenate([a, b, c[None]]), merged, others, own)
+        marginal = jax.vmap(family.log_marginal)(every)
+        gain = marginal[: tiles.TILE] - marginal[tiles.TILE : -1] - marginal[-1]
+        return tiles.write(log_gain, start, gain)
+
+    counts = statistics.count
+    log_gain = tiles.for_tiles(extent, rate, jnp.zeros(counts.shape, streams.float_type()))
+    slots = tiles.slots_from(0, len(counts))
+    other = (slots < extent) & (slots != slot)
+    # Over the harmonic size, the loss measures distance. The raw loss would rate a far
+    # singleton above the other half of a large cluster.
+    sizes = jnp.maximum(counts, 1).astype(log_gain.dtype)
+    closeness = jnp.where(other, log_gain * (1 / sizes + 1 / tiles.take(sizes, slot)), -jnp.inf)
+    share = jnp.nan_to_num(jnp.exp(closeness - jnp.max(closeness)))
+    # Every partner keeps a chance, or a split that undoes an unlikely merge would fail.
+    least = 1 + _BEST_PARTNER // (4 * jnp.maximum(extent, 1))
+    tickets = (share * _BEST_PARTNER).astype(jnp.int32) + least
+    return Partners(log_gain, jnp.where(other, tickets, 0).astype(jnp.uint32))
+
+
+def _log_split_ratio(
+    in_split: Partners, second: Array, sides: Array, number: Array, alpha: Array, n: Array
+) -> Array:
+    """Split over merged: the posterior, times the chance of picking these anchors to go back.
+
+    `number` counts the clusters of the split state, where `in_split` rates the partners.
+    """
+    log_gain, tickets = tiles.take(in_split, second)
+    total = jnp.sum(in_split.tickets, dtype=jnp.uint32)
+    a, b, h, tickets, total = (x.astype(alpha.dtype) for x in (*sides, number, tickets, total))
+    to_merge = tickets / total / (h * a * b)
+    to_split = 0.5 * (1 / (h - 1) + (a + b) / n.astype(a.dtype)) / ((a + b) * (a + b - 1))
+    return jnp.log(alpha) + log_beta(a, b) - log_gain + jnp.log(to_merge / to_split)
+
+
+def _below(word: Array, limit: Array | int) -> Array:
+    return (word % jnp.maximum(limit, 1).astype(jnp.uint32)).astype(jnp.int32)
+
+
+def _draw_anchors(words: Array, counted: Array, distinct: Array) -> Array:
+    """A random member of each of two clusters, given their running counts, (2, padded)."""
+    skip = distinct.astype(jnp.int32)
+    first, second = _below(words[0], counted[0, -1]), _below(words[1], counted[1, -1] - skip)
+    ranks = jnp.stack([first, second + skip * (second >= first).astype(jnp.int32)])
+    return jnp.sum(counted <= ranks[:, None], axis=1, dtype=jnp.int32)
+
+
+def _merged(family: ConjugateFamily, clusters: Clusters, first: Array, second: Array) -> Clusters:
+    """Merge two clusters into the lower slot, and move the last cluster into the gap."""
+    low, high, last = jnp.minimum(first, second), jnp.maximum(first, second), clusters.number - 1
+    old = clusters.statistics
+    union = family.combine(tiles.take(old, first), tiles.take(old, second))
+    slots = tiles.slots_from(0, len(old.count))
+    source = jnp.where(slots == last, len(slots) - 1, jnp.where(slots == high, last, slots))
+    labels = clusters.labels
+    return clusters._replace(
+        labels=jnp.where(labels == high, low, jnp.where(labels == last, high, labels)),
+        statistics=tiles.put(tiles.take(old, source), low, union),
+        number=last,
+    )
