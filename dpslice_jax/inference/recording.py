@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from dpslice_jax.inference.chunk import Chunk, Trace, label_type
-from dpslice_jax.posterior.draws import Draws
+from dpslice_jax.posterior.draws import Draws, evenly
 
 # By default, label draws and their atoms take about this much, over all chains.
 LABEL_BYTES = 256 * 2**20
@@ -34,7 +34,7 @@ class Schedule:
     @property
     def kept(self) -> np.ndarray:
         """The samples that keep their labels: evenly spaced, and ending with the last."""
-        return np.arange(1, self.num_kept + 1) * self.num_samples // max(self.num_kept, 1) - 1
+        return evenly(self.num_samples, self.num_kept)
 
 
 def draws_in_budget(num_chains: int, n: int, bytes_per_slot: int) -> int:

@@ -14,6 +14,7 @@ from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.recording import Schedule, draws_in_budget
 from dpslice_jax.inference.starts import starting_labels
 from dpslice_jax.parameters import is_traced
+from dpslice_jax.posterior import diagnostics
 from dpslice_jax.posterior.result import Posterior
 from dpslice_jax.samplers.state import Model, State, initial_state
 from dpslice_jax.streams import Stream
@@ -40,7 +41,7 @@ def sample(
 ) -> Posterior:
     """Draw from the exact posterior of a Dirichlet process mixture.
 
-    Ctrl-C after the warm-up returns the draws so far, with a warning.
+    It warns if the chains disagree. Ctrl-C after the warm-up returns the draws so far, with a warning.
 
     Args:
         key: A JAX key or an int.
@@ -87,7 +88,9 @@ def sample(
 
     root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
     recorder = run_chains(root, kernel, states, model, schedule, limit, progress)
-    return Posterior(recorder.draws(units.log_jacobian), model.family, units, table)
+    draws = recorder.draws(units.log_jacobian)
+    diagnostics.warn_of(diagnostics.find_problems(draws))
+    return Posterior(draws, model.family, units, table)
 
 
 def _initial_states(

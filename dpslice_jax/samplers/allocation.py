@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from dpslice_jax import streams
 from dpslice_jax.families.base import Atom, Family
@@ -58,8 +58,11 @@ def pick(uniform: Array, log_mass: Array, start: Array, so_far: Choice) -> Choic
     uniforms are finest near 0.
     """
     labels = [start + jnp.int32(k) for k in range(len(log_mass))]
-    top = jnp.maximum(jnp.max(log_mass, axis=0), so_far[1])
-    top = jnp.maximum(top, jnp.finfo(top.dtype).min)
+    # With a comparison of our own, XLA fuses this; its library's maximum is slow on a short axis.
+    floor = jnp.finfo(log_mass.dtype).min
+    top = jnp.maximum(
+        lax.reduce(log_mass, floor, lambda a, b: jnp.where(a > b, a, b), (0,)), so_far[1]
+    )
     options = list(zip(labels, jnp.exp(log_mass - top[None]), strict=True))[::-1]
     options.append((so_far[0], jnp.exp(so_far[1] - top)))
 

@@ -100,7 +100,7 @@ class Points:
         def one_tile(start: Array, carry: T) -> T:
             rows = wanted(start)
             # Gathering rows pays only if it leaves most of them out.
-            dense = tiles.across_chains(jnp.sum(rows, dtype=jnp.int32)) > len(rows) // 3
+            dense = tiles.across_chains(jnp.sum(rows, dtype=jnp.int32)) > len(rows) * 3 // 4
             visit = functools.partial(body, start)
             return self._for_rows(rows & ~dense, visit, self._for_all(dense, visit, carry))
 

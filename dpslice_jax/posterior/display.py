@@ -1,0 +1,42 @@
+"""Sentences and tables, as plain text and as HTML for notebooks."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+
+# A sentence, or the rows of a table with its header first.
+Part = str | list[list[str]]
+
+
+def as_text(parts: Sequence[Part]) -> str:
+    return "\n\n".join(
+        textwrap.fill(part, 88) if isinstance(part, str) else _text_table(part) for part in parts
+    )
+
+
+def as_html(parts: Sequence[Part]) -> str:
+    # The classes keep MathJax from reading a dollar sign in a column's name as mathematics.
+    body = "".join(
+        _tag("p", part) if isinstance(part, str) else _html_table(part) for part in parts
+    )
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _text_table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+        for name, *cells in rows
+    )
+
+
+def _html_table(rows: list[list[str]]) -> str:
+    lines = (
+        "".join(_tag("td" if i and j else "th", cell) for j, cell in enumerate(row))
+        for i, row in enumerate(rows)
+    )
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{html.escape(text)}</{name}>"
