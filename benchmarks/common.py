@@ -2,9 +2,12 @@
 
 import os
 import platform
+import resource
 import time
 
 import jax
+import numpy as np
+from scipy.spatial.distance import pdist
 
 
 def timed(function, *args, **kwargs):
@@ -24,3 +27,15 @@ def header(*names):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def separated_clusters(n, d, clusters=12):
+    """Unit Gaussians at random centres, the nearest two of which are 10 apart."""
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(clusters, d))
+    labels = rng.integers(clusters, size=n)
+    return 10 / pdist(centres).min() * centres[labels] + rng.normal(size=(n, d)), labels
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6  # Linux counts KiB

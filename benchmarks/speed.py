@@ -7,15 +7,15 @@ whole `dp.sample` call, with its input checks and label draws; that of C is its 
 The two take turns, each turn with a new key, and the table gives medians.
 """
 
-import resource
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 import dpslice_jax as dp
-from benchmarks.common import header, row, timed
+from benchmarks.common import header, peak_megabytes, row, timed
 
 CASES = ((150, 20_000), (12_000, 3_000), (1_200_000, 200))  # points, iterations
 TURNS = 3
@@ -36,6 +36,7 @@ def ours(key, data, iterations):
 
 
 def main():
+    warnings.simplefilter("ignore", dp.ConvergenceWarning)  # these runs have no warm-up
     header(
         "n", "C, ns", "ours, ns", "times C's speed", "H in C", "our H", "first call, s", "peak MB"
     )
@@ -57,7 +58,6 @@ def main():
                 )
                 del posterior
             c, us, c_clusters, clusters = np.median(turns, axis=0)
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # KiB on Linux
             row(
                 f"{n:,}",
                 f"{c / n * 1e9:.0f}",
@@ -66,7 +66,7 @@ def main():
                 f"{c_clusters:.1f}",
                 f"{clusters:.1f}",
                 f"{first_call:.1f}",
-                f"{peak:.0f}",
+                f"{peak_megabytes():.0f}",
             )
 
 

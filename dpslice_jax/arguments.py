@@ -21,6 +21,12 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def probability(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, but is {value!r}.")
+    return float(value)
+
+
 def seed_of(key: Any) -> np.random.SeedSequence:
     """The host's seed for a JAX key, typed or raw. An int stands for `jax.random.key` of it."""
     if isinstance(key, jax.core.Tracer):

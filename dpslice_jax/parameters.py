@@ -1,6 +1,5 @@
 """Model parameters: pytrees that check what the user gives, and the Gamma prior."""
 
-import copy
 import dataclasses
 from typing import Any, Self
 
@@ -21,18 +20,22 @@ class Parameters:
             return [(jax.tree_util.GetAttrKey(k), v) for k, v in fields.items()], tuple(fields)
 
         def unflatten(names: tuple[str, ...], values: Any) -> Parameters:
-            return object.__new__(cls).replace(**dict(zip(names, values, strict=True)))
+            return cls.unchecked(**dict(zip(names, values, strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    @classmethod
+    def unchecked(cls, **fields: Any) -> Self:
+        built = object.__new__(cls)
+        vars(built).update({f.name: fields[f.name] for f in dataclasses.fields(cls)})  # type: ignore[arg-type]
+        return built
 
     def fields(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
+        return self.unchecked(**self.fields() | changes)
 
     def _check(
         self, name: str, *, optional: bool = False, learnable: bool = False, **rules: Any

@@ -21,8 +21,9 @@ def read_table(data: Any, name: str = "data") -> Table:
     """Read an array, a list, or a pandas or polars frame or series."""
     if is_traced(data):
         return Table(_as_matrix(jnp.asarray(data, dtype=float), name), None)
-    if isinstance(data, Dataset):
-        return read_table(data.data, name)._replace(columns=data.columns)
+    if isinstance(data, Dataset | Table):
+        values = data.data if isinstance(data, Dataset) else data.values
+        return read_table(values, name)._replace(columns=data.columns)
     if scipy.sparse.issparse(data):
         raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
     frame = nw.from_native(data, allow_series=True, pass_through=True)

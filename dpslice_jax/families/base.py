@@ -15,10 +15,11 @@ does not factor needs its own allocation, and keeps the weights, slices and stic
 """
 
 import abc
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dpslice_jax.families.units import Units
@@ -33,6 +34,8 @@ Statistics = Any  # a summary of one cluster's points, with an int32 field `coun
 
 class Family(Parameters, abc.ABC):
     """A likelihood with its base measure. It is a pytree, so its parameters may be traced."""
+
+    atom_type: ClassVar[type]  # a NamedTuple, whose fields are part of the file format
 
     @abc.abstractmethod
     def prepare(self, table: Table) -> tuple[Self, Units]:
@@ -63,6 +66,22 @@ class Family(Parameters, abc.ABC):
     def log_likelihood(self, atom: Atom, statistics: Statistics) -> Array:
         """The sum of `log_density` and `log_penalty` over a cluster's points."""
 
+    @abc.abstractmethod
+    def draw_point(self, stream: Stream, atom: Atom) -> Array:
+        """Draw one point from a cluster, (d,)."""
+
+    @abc.abstractmethod
+    def describe(self, atoms: Atom, units: Units) -> dict[str, np.ndarray]:
+        """A batch of atoms as named parameters in the data's units, on the host."""
+
+    @abc.abstractmethod
+    def marginal(self, columns: np.ndarray) -> Self:
+        """The family of some of the columns."""
+
+    @abc.abstractmethod
+    def marginal_atom(self, atom: Atom, columns: np.ndarray) -> Atom:
+        """The atom of some of the columns."""
+
     def log_penalty(self, atom: Atom) -> Array:
         """What each member adds to the log-likelihood beyond its normalised density."""
         return jnp.zeros((), float_type())
@@ -73,6 +92,10 @@ class Family(Parameters, abc.ABC):
 
     def hyper_evidence(self, atom: Atom) -> dict[str, tuple[Array, Array]]:
         """What one occupied atom adds to the shape and rate of each learnable parameter."""
+        return {}
+
+    def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
+        """The factor that takes each learnable parameter with units back to the data's."""
         return {}
 
     def empty_statistics(self, data: Data) -> Statistics:

@@ -1,13 +1,16 @@
 """What the Normal families with independent columns share."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from dpslice_jax import streams
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.moments import Moments, moments, pooled
+from dpslice_jax.families.units import Units
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -29,6 +32,8 @@ class DiagonalAtom(NamedTuple):
 class IndependentGaussian(ConjugateFamily):
     """Within a cluster, the columns are independent Normals."""
 
+    atom_type = DiagonalAtom
+
     def log_density(self, atom: DiagonalAtom, data: Array) -> Array:
         return atom.log_density(data)
 
@@ -37,6 +42,18 @@ class IndependentGaussian(ConjugateFamily):
 
     def combine(self, first: Moments, second: Moments) -> Moments:
         return pooled(first, second)
+
+    def draw_point(self, stream: streams.Stream, atom: DiagonalAtom) -> Array:
+        return atom.mean + streams.normal(stream, atom.mean.shape) / atom.root
+
+    def describe(self, atoms: DiagonalAtom, units: Units) -> dict[str, np.ndarray]:
+        return {"mean": units.decode(atoms.mean), "variance": (units.spread / atoms.root) ** 2}
+
+    def marginal(self, columns: np.ndarray) -> Self:
+        return self.replace(**{k: v[columns] for k, v in self.fields().items() if v.ndim})
+
+    def marginal_atom(self, atom: DiagonalAtom, columns: np.ndarray) -> DiagonalAtom:
+        return DiagonalAtom.of(atom.mean[columns], -2 * jnp.log(atom.root[columns]))
 
     def log_likelihood(self, atom: DiagonalAtom, statistics: Moments) -> Array:
         n = statistics.size

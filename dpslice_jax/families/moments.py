@@ -31,15 +31,19 @@ def moments(data: Array, member: Array, *, full: bool) -> Moments:
     weight = member.astype(data.dtype)
     ones = jnp.ones_like(weight)
     size = matmul(weight, ones)
-    mean = matmul(data, weight) / jnp.maximum(size, 1)
-    gap = (data - mean[:, None]) * weight[None]
+    rough = matmul(data, weight) / jnp.maximum(size, 1)
+    gap = (data - rough[:, None]) * weight[None]
+    # The gaps would sum to zero but for rounding in the first pass, so their sum mends it.
+    excess = matmul(gap, ones)
+    correction = excess / jnp.maximum(size, 1)
+    mean = rough + correction
     if full:
         # With the plain data on one side, a tile of clusters is one matrix product. That
         # loses no more than storing the data in this type did.
-        products = matmul(gap, data.T) - jnp.outer(matmul(gap, ones), mean)
+        products = matmul(gap, data.T) - jnp.outer(excess, mean)
         scatter = (products + products.T) / 2
     else:
-        scatter = matmul(gap * gap, ones)
+        scatter = jnp.maximum(matmul(gap * gap, ones) - excess * correction, 0)
     return Moments(size.astype(jnp.int32), mean, scatter)
 
 

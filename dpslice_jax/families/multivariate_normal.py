@@ -26,10 +26,6 @@ class FullAtom(NamedTuple):
     log_peak: Array  # () the log density at the mean
 
 
-def default_df(d: int) -> float:
-    return 2.0 * d + 2.0
-
-
 @dataclasses.dataclass(frozen=True)
 class MultivariateNormal(ConjugateFamily):
     """S ~ InvWishart(df, scale) and mu ~ N(prior_mean, S / kappa).
@@ -39,13 +35,15 @@ class MultivariateNormal(ConjugateFamily):
     Args:
         prior_mean: A number, or one for each column. Default: the medians.
         kappa: A number or a `GammaPrior`. Default: learned.
-        df: A number above d - 1. Default: 2d + 2.
+        df: A number above d - 1. Default: d + 2.
         scale: A positive definite matrix, or its diagonal as a number, a vector or a
             `GammaPrior`. Default: a learned diagonal.
         rounding_variance: A covariance that each point adds to its cluster's, so that tied
             values cannot collapse it. Default: found from the data if `scale` is left
             out, and otherwise 0.
     """
+
+    atom_type = FullAtom
 
     prior_mean: Any = None
     kappa: Any = None
@@ -66,7 +64,7 @@ class MultivariateNormal(ConjugateFamily):
         defaults.require_concrete(table, prior_mean=self.prior_mean, scale=self.scale)
         units = Units.of(table)
         d = len(units.centre)
-        df = default_df(d) if self.df is None else self.df
+        df = d + 2.0 if self.df is None else self.df
         if not is_traced(df) and df <= d - 1:
             raise ValueError(f"df must be above {d - 1} for data with {d} columns, but is {df}.")
         if self.scale is None:
@@ -130,6 +128,9 @@ class MultivariateNormal(ConjugateFamily):
             "scale": (jnp.full_like(z, self.df / 2), 0.5 * jnp.sum(atom.root**2, axis=0)),
         }
 
+    def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
+        return {"scale": units.spread**2}
+
     def log_marginal(self, statistics: Moments) -> Array:
         _, kappa, df, scale = self._posterior(statistics)
         d = len(scale)
@@ -152,11 +153,28 @@ class MultivariateNormal(ConjugateFamily):
     def log_predictive(self, statistics: Moments, data: Array) -> Array:
         mean, kappa, df, scale = self._posterior(statistics)
         d = len(mean)
-        root = _solve(_cholesky(scale * (1 + 1 / kappa)), jnp.eye(d, dtype=mean.dtype))
+        root = _invert(_cholesky(scale * (1 + 1 / kappa)))
         log_peak = log_rising((df - d + 1) / 2, d / 2) + jnp.sum(
             jnp.log(jnp.diag(root)) - 0.5 * math.log(math.pi)
         )
         return log_peak - (df + 1) / 2 * jnp.log1p(_squared_distance(mean, root, data))
+
+    def draw_point(self, stream: streams.Stream, atom: FullAtom) -> Array:
+        return atom.mean + _solve(atom.root, streams.normal(stream, (len(atom.mean), 1)))[:, 0]
+
+    def describe(self, atoms: FullAtom, units: Units) -> dict[str, np.ndarray]:
+        factor = np.linalg.inv(np.asarray(atoms.root, float)) * units.spread[:, None]
+        return {"mean": units.decode(atoms.mean), "covariance": factor @ factor.swapaxes(1, 2)}
+
+    def marginal(self, columns: np.ndarray) -> Self:
+        dropped = len(self.prior_mean) - len(columns)
+        kept = {k: v[np.ix_(*[columns] * v.ndim)] for k, v in self.fields().items() if v.ndim}
+        return self.replace(df=self.df - dropped, **kept)
+
+    def marginal_atom(self, atom: FullAtom, columns: np.ndarray) -> FullAtom:
+        rows = _invert(atom.root)[columns]
+        root = _invert(_cholesky(matmul(rows, rows.T)))
+        return FullAtom(atom.mean[columns], root, jnp.sum(jnp.log(jnp.diag(root)) - LOG_TWO_PI / 2))
 
     def _posterior(self, statistics: Moments) -> tuple[Array, Array, Array, Array]:
         n = statistics.size
@@ -182,6 +200,10 @@ def _cholesky(matrix: Array) -> Array:
 
 def _solve(lower: Array, right: Array) -> Array:
     return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+
+
+def _invert(lower: Array) -> Array:
+    return _solve(lower, jnp.eye(len(lower), dtype=lower.dtype))
 
 
 def _squared_distance(mean: Array, root: Array, data: Array) -> Array:

@@ -16,7 +16,8 @@ from dpslice_jax.parameters import is_traced
 from dpslice_jax.special import gamma_excess, log_rising
 from dpslice_jax.tables import Table
 
-DEFAULT_SHAPE = 2.0
+# The law of each variance under MultivariateNormal's default df.
+DEFAULT_SHAPE = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,7 @@ class DiagonalNormal(IndependentGaussian):
     Args:
         prior_mean: A number, or one for each column. Default: the medians.
         kappa: A number or a `GammaPrior`. Default: learned.
-        shape: A number. Default: 2.
+        shape: A number. Default: 1.5.
         scale: A number, one for each column, or a `GammaPrior`. Default: learned.
         rounding_variance: A variance that each point adds to its cluster's, so that tied
             values cannot collapse it. Default: found from the data if `scale` is left
@@ -92,6 +93,9 @@ class DiagonalNormal(IndependentGaussian):
             "kappa": (jnp.full((), z.size / 2, z.dtype), 0.5 * jnp.sum(z * z)),
             "scale": (jnp.full_like(z, self.shape), atom.root**2),
         }
+
+    def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
+        return {"scale": units.spread**2}
 
     def log_marginal(self, statistics: Moments) -> Array:
         _, kappa, shape, scale = self._posterior(statistics)

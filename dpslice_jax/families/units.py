@@ -52,6 +52,10 @@ class Units(NamedTuple):
             )
         return np.ascontiguousarray(working.T, dtype=float_type())
 
+    def decode(self, working: Any) -> np.ndarray:
+        """Turn (..., d) working values back into the data's units."""
+        return self.centre + self.spread * np.asarray(working)
+
     def location(self, name: str, value: Any) -> Any:
         """Convert a mean, (d,)."""
         return (self._per_column(name, value) - self.centre) / self.spread

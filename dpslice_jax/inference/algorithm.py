@@ -23,7 +23,7 @@ def slice_sampler(
     data: Any,
     family: Any = None,
     alpha: Any = None,
-    capacity: int = 64,
+    capacity: int = 128,
     *,
     split_merge: bool = False,
 ) -> "SamplingAlgorithm":

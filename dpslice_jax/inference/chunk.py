@@ -101,7 +101,10 @@ def _add_axis(tree: Any) -> Any:
 def _over_chains(kernel: Kernel, num_chains: int) -> Kernel:
     if num_chains > 1:
         return jax.vmap(kernel, (0, 0, None))
-    # A batch of one would still turn every slice into a slower gather.
-    return lambda stream, state, model: _add_axis(
-        kernel(*jax.tree.map(lambda a: a[0], (stream, state)), model)
-    )
+
+    def alone(stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
+        # Under vmap, a batch of one would still turn every slice into a slower gather.
+        stream, state = jax.tree.map(lambda a: a[0], (stream, state))
+        return _add_axis(kernel(stream, state, model))
+
+    return alone

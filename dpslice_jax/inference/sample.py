@@ -34,14 +34,14 @@ def sample(
     num_samples: int = 1000,
     thin: int = 1,
     init: Any = None,
-    capacity: int = 64,
+    capacity: int = 128,
     max_capacity: int | None = None,
     keep_labels: int | None = None,
     progress: bool = False,
 ) -> Posterior:
     """Draw from the exact posterior of a Dirichlet process mixture.
 
-    It warns if the chains disagree. Ctrl-C after the warm-up returns the draws so far, with a warning.
+    It warns if the chains disagree. Ctrl-C after the warm-up returns the draws so far.
 
     Args:
         key: A JAX key or an int.
@@ -82,7 +82,7 @@ def sample(
 
     states, limit = _initial_states(labels, model, capacity, max_capacity)
     if keep_labels is None:
-        keep_labels = draws_in_budget(*labels.shape, growth.bytes_per_slot(states))
+        keep_labels = draws_in_budget(num_chains, labels.shape[1], growth.bytes_per_slot(states))
     num_kept = min(count("keep_labels", keep_labels, least=0), num_samples)
     schedule = Schedule(num_warmup, num_samples, thin, num_kept)
 

@@ -47,9 +47,11 @@ class Draws(NamedTuple):
         """About `most` of the kept draws over all chains, evenly spaced."""
         chains, kept = self.labels.shape[:2]
         chosen = evenly(kept, -(-most // chains))
-        if len(chosen) == kept:
-            return self
-        clusters = np.isin(self.draw_of_cluster // chains, chosen)
+        return self if len(chosen) == kept else self.at(chosen)
+
+    def at(self, chosen: np.ndarray) -> "Draws":
+        """Only some of each chain's kept draws, given in order."""
+        clusters = np.isin(self.draw_of_cluster // len(self.labels), chosen)
         counts, atoms = jax.tree.map(lambda a: a[clusters], (self.counts, self.atoms))
         return self._replace(
             kept=self.kept[chosen], labels=self.labels[:, chosen], counts=counts, atoms=atoms

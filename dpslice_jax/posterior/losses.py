@@ -5,6 +5,7 @@ with f(x) = x log x for the variation of information and f(x) = x^2 for Binder's
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -24,7 +25,7 @@ def incidence(rows: Sequence[np.ndarray]) -> tuple[scipy.sparse.csr_array, np.nd
     """Which clusters of the draws hold each point, (n, clusters), and each draw's first cluster."""
     starts = np.concatenate([[0], np.cumsum([int(row.max()) + 1 for row in rows])])
     n = len(rows[0])
-    index = np.int32 if n * len(rows) < 2**31 else np.int64
+    index: Any = np.int32 if n * len(rows) < 2**31 else np.int64
     clusters = np.stack(rows).T.astype(index, order="C")
     clusters += starts[:-1].astype(index)
     pointers = np.arange(n + 1, dtype=index) * len(rows)

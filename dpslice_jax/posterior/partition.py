@@ -99,7 +99,7 @@ class Search:
         return True
 
     def _reassign(self) -> bool:
-        """Move points to their best clusters: first all, then the closest calls until they settle."""
+        """Move points to their best clusters: all once, then the closest calls until settled."""
         points, moved = np.arange(len(self.labels)), False
         while True:
             gains, targets = self._best_moves(points)

@@ -1,17 +1,22 @@
 """The result of `dp.sample`."""
 
+import os
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
-from dpslice_jax.arguments import count
+from dpslice_jax.arguments import count, probability, seed_of
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.units import Units
-from dpslice_jax.posterior import diagnostics, uncertainty
+from dpslice_jax.posterior import diagnostics, display, plots, storage, uncertainty
+from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
 from dpslice_jax.posterior.draws import Draws
 from dpslice_jax.posterior.losses import overlaps
 from dpslice_jax.posterior.partition import best_partition
-from dpslice_jax.tables import Table
+from dpslice_jax.posterior.predictive import Predictive
+from dpslice_jax.posterior.queries import column_names, pick_columns, read_rows
+from dpslice_jax.tables import Table, some
 
 
 class Posterior:
@@ -26,6 +31,7 @@ class Posterior:
         log_likelihood: Of the data, given the draw's labels and atoms, (chain, draw).
         labels: From 0 to H - 1, in a small integer type, (chain, kept draw, n).
         kept_draws: Which draws the labels belong to, (kept draw,).
+        hyperparameters: The learned parameters of the base measure, each (chain, draw, ...).
         columns: The names of the data's columns, or None if it had none.
     """
 
@@ -36,9 +42,11 @@ class Posterior:
         self.log_likelihood = draws.log_likelihood
         self.labels = draws.labels
         self.kept_draws = draws.kept
+        factors = family.hyper_units(units)
+        self.hyperparameters = {k: v * factors.get(k, 1) for k, v in draws.hyperparameters.items()}
         self.columns = table.columns
         self._draws, self._family, self._units, self._table = draws, family, units, table
-        self._partitions: dict[str, np.ndarray] = {}
+        self._estimates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def summary(self) -> diagnostics.Summary:
         """R-hat, effective draws and the agreement of the chains. It warns if they disagree."""
@@ -53,16 +61,14 @@ class Posterior:
             loss: "vi", the variation of information, or "binder", which counts misplaced
                 pairs and tends to set doubtful points apart in small clusters.
         """
-        if loss not in self._partitions:
-            self._partitions[loss] = best_partition(self._kept(), loss)
-        return self._partitions[loss].copy()
+        return self._estimate(loss)[0].copy()
 
     def certainty(self, loss: str = "vi") -> np.ndarray:
         """How surely each point belongs to its cluster of `partition(loss)`, (n,).
 
         It is the share of draws in which the point's companions come mainly from that cluster.
         """
-        return uncertainty.certainty(self._kept(), *self._estimate(loss, self._kept()))
+        return uncertainty.certainty(self._kept(), *self._estimate(loss))
 
     def coclustering(self, rows: Any = None, *, max_rows: int = 10_000) -> np.ndarray:
         """The probability that each two points share a cluster, (m, m) in float32.
@@ -86,6 +92,128 @@ class Posterior:
             )
         return uncertainty.coclustering(self._kept(), points)
 
+    def credible_ball(self, level: float = 0.95, *, loss: str = "vi") -> uncertainty.CredibleBall:
+        """How far from `partition(loss)` the posterior reaches, with partitions at its edge."""
+        level = probability("level", level)
+        return uncertainty.credible_ball(self._kept(), *self._estimate(loss), loss, level)
+
+    def clusters(self, level: float = 0.95, *, loss: str = "vi") -> ClusterTable:
+        """The size, weight and parameters of each cluster of `partition(loss)`, with intervals."""
+        level, names = probability("level", level), column_names(self._table)
+        table = self._estimate(loss)[1]
+        return cluster_table(self._kept(), self._family, self._units, table, names, level)
+
+    def density(self, x: Any, *, columns: Any = None, num_draws: int | None = None) -> np.ndarray:
+        """The posterior mean density at each row of x, (m,).
+
+        Args:
+            x: Rows of shape (m, d), or (m,) for one column. A frame is matched by name.
+            columns: Names or positions. The density is their marginal, and x holds only them.
+            num_draws: Use about this many of the kept draws, to save time. Default: all.
+        """
+        return np.exp(self.log_density(x, columns=columns, num_draws=num_draws))
+
+    def log_density(
+        self, x: Any, *, columns: Any = None, num_draws: int | None = None
+    ) -> np.ndarray:
+        """The log of `density`, which stays finite where that underflows."""
+        predictive = self._predictive(columns, num_draws)
+        return predictive.log_density(read_rows(self._table, x, predictive.columns))
+
+    def density_band(
+        self,
+        x: Any,
+        level: float = 0.95,
+        *,
+        columns: Any = None,
+        num_draws: int | None = None,
+        key: Any = 0,
+    ) -> Interval:
+        """The posterior mean density with a pointwise credible band: `(mean, lower, upper)`.
+
+        The band comes from draws of the random measure, unoccupied mass included, which
+        `key` seeds. The other arguments are those of `density`.
+        """
+        level, rng = probability("level", level), np.random.default_rng(seed_of(key))
+        predictive = self._predictive(columns, num_draws)
+        rows = read_rows(self._table, x, predictive.columns)
+        blocks = [
+            Interval.of(np.exp(logs), level) for logs in predictive.log_density_draws(rng, rows)
+        ]
+        _, lower, upper = np.concatenate(blocks, axis=1)
+        return Interval(np.exp(predictive.log_density(rows)), lower, upper)
+
+    def sample_predictive(self, key: Any, num_samples: int = 1000) -> np.ndarray:
+        """Independent new rows from the posterior predictive: (m, d), or (m,) for one column."""
+        rng = np.random.default_rng(seed_of(key))
+        rows, _ = self._predictive().sample(rng, count("num_samples", num_samples))
+        return rows[:, 0] if rows.shape[1] == 1 else rows
+
+    def predict(self, x: Any, *, loss: str = "vi") -> np.ndarray:
+        """The likeliest cluster of `partition(loss)` for each new row, or -1 for a new cluster."""
+        log_joint = self._log_joint(x, loss)
+        best = log_joint.argmax(axis=1)
+        return np.where(best == log_joint.shape[1] - 1, -1, best)
+
+    def predict_proba(self, x: Any, *, loss: str = "vi") -> np.ndarray:
+        """The probability that each new row joins each cluster of `partition(loss)`.
+
+        The last column is that of a new cluster, so the shape is (m, clusters + 1).
+        """
+        return softmax(self._log_joint(x, loss), axis=1)
+
+    def plot_density(self, columns: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """The density and its band over the data, in one column or two. Default: the first two."""
+        return plots.density(self, ax, *self._plotted(columns), probability("level", level))
+
+    def plot_clusters(self, columns: Any = None, *, loss: str = "vi", ax: Any = None) -> Any:
+        """The point estimate and its doubtful points, in one column or two."""
+        return plots.clusters(self, ax, *self._plotted(columns)[1:], loss)
+
+    def plot_coclustering(self, *, loss: str = "vi", max_rows: int = 1000, ax: Any = None) -> Any:
+        """The co-clustering matrix, ordered by cluster, of at most `max_rows` points."""
+        return plots.coclustering(self, ax, loss, count("max_rows", max_rows))
+
+    def plot_num_clusters(self, *, ax: Any = None) -> Any:
+        """The posterior of H."""
+        return plots.num_clusters(self, ax)
+
+    def plot_trace(self, name: str = "log_likelihood", *, ax: Any = None) -> Any:
+        """Each chain's "log_likelihood", "num_clusters", "num_components" or "alpha"."""
+        return plots.trace(self, ax, name)
+
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        """The traces as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x).
+
+        Args:
+            log_likelihood: Whether to add each point's log density under each draw's random
+                measure, for `az.loo`. The result then holds only the kept draws.
+        """
+        # Interop sits above this layer, so it is reached only when asked for.
+        from dpslice_jax.interop.arviz import to_arviz
+
+        return to_arviz(self, log_likelihood)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, the data included, for `dp.load`. A failed save leaves the old file."""
+        storage.write(path, (self._draws, self._family, self._units, self._table))
+
+    def __repr__(self) -> str:
+        return display.as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._parts())
+
+    def _parts(self) -> list[display.Part]:
+        (n, d), (chains, draws) = self._table.values.shape, self.num_clusters.shape
+        names = f" ({some(self.columns)})" if self.columns else ""
+        heading = (
+            f"Posterior of a Dirichlet process mixture of {type(self._family).__name__}. "
+            f"Data: {n:,} by {d}{names}. Draws: {chains} by {draws:,}, with labels for "
+            f"{len(self.kept_draws):,} in each chain."
+        )
+        return [heading, *diagnostics.summarise(self._draws)._parts()]
+
     def _kept(self, num_draws: int | None = None) -> Draws:
         if not len(self.kept_draws):
             raise ValueError("No label draws were kept. Sample again with keep_labels above 0.")
@@ -93,7 +221,32 @@ class Posterior:
             self._draws if num_draws is None else self._draws.thinned(count("num_draws", num_draws))
         )
 
-    def _estimate(self, loss: str, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        """The point estimate, and its overlap with each cluster of the draws."""
-        partition = self.partition(loss)
-        return partition, overlaps(draws.label_rows(), partition)
+    def _estimate(self, loss: str) -> tuple[np.ndarray, np.ndarray]:
+        """The point estimate, and its overlap with each cluster of the kept draws."""
+        if loss not in self._estimates:
+            partition = best_partition(self._kept(), loss)
+            self._estimates[loss] = partition, overlaps(self._draws.label_rows(), partition)
+        return self._estimates[loss]
+
+    def _predictive(self, columns: Any = None, num_draws: int | None = None) -> Predictive:
+        picked = pick_columns(self._table, columns)
+        return Predictive(self._kept(num_draws), self._family, self._units, picked)
+
+    def _log_joint(self, x: Any, loss: str) -> np.ndarray:
+        predictive = self._predictive()
+        rows = read_rows(self._table, x, predictive.columns)
+        # A draw's cluster stands for the estimate's cluster that holds most of its points.
+        table = self._estimate(loss)[1]
+        return predictive.log_joint(rows, table.argmax(axis=1), table.shape[1])
+
+    def _plotted(self, columns: Any) -> tuple[tuple[int, ...], list[str], np.ndarray]:
+        picked = pick_columns(self._table, columns)
+        if columns is not None and len(picked) > 2:
+            raise ValueError(f"A picture shows one column or two, but got {len(picked)}.")
+        picked, names = picked[:2], column_names(self._table)
+        return picked, [names[j] for j in picked], self._table.values[:, picked]
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Read a posterior that `Posterior.save` wrote. No code in the file is run."""
+    return Posterior(*storage.read(path))

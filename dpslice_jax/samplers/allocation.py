@@ -36,7 +36,7 @@ def allocate(
         log_mass += jax.vmap(family.log_penalty)(atom)[:, None]
         # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
         above = (weight[:, None] >= batch.take(slices.values)[None]) & ~jnp.isnan(log_mass)
-        uniform = streams.uniform_at(stream.fold(start), batch.index)
+        uniform = streams.uniform_at(stream.fold(start), batch.ids)
         so_far = batch.take(choice)
         return batch.put(choice, pick(uniform, jnp.where(above, log_mass, -jnp.inf), start, so_far))
 

@@ -27,7 +27,7 @@ SCATTERED = 8
 
 
 class Batch(NamedTuple):
-    index: Array  # (batch,) which points these are
+    ids: Array  # (batch,) which points these are
     take: Callable[[Any], Any]  # their part of a pytree of (..., padded) arrays
     put: Callable[[Any, Any], Any]  # such a pytree with their part replaced
 

@@ -5,6 +5,7 @@ import dataclasses
 import chex
 import jax.numpy as jnp
 
+from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.allocation import allocate
 from dpslice_jax.samplers.atoms import draw_atoms
@@ -30,6 +31,7 @@ class SliceKernel:
         learned = update_base(rng[0], model.family, state, atoms, clusters.number)
         family = model.family.replace(**learned)
         if self.split_merge:
+            assert isinstance(family, ConjugateFamily)
             clusters = split_or_merge(rng[1], family, points, clusters, state.alpha, capacity)
         labels, statistics, number, overflow = clusters
         alpha = update_alpha(rng[2], model.alpha, state.alpha, number, points.n)

@@ -1,0 +1,149 @@
+"""A scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import softmax
+
+from dpslice_jax import families
+from dpslice_jax.arguments import count
+from dpslice_jax.inference.sample import sample
+from dpslice_jax.optional import require
+from dpslice_jax.posterior.losses import size_cost
+from dpslice_jax.tables import Table
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, DensityMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
+
+__all__ = ["DirichletProcessMixture"]
+
+
+class DirichletProcessMixture(DensityMixin, BaseEstimator):
+    """A Gaussian mixture that learns how many clusters it has, by exact MCMC.
+
+    It can stand in for `BayesianGaussianMixture`, and needs no `n_components`. Its
+    components are the clusters of the posterior's point estimate, largest first. Densities
+    and predictions average over the whole posterior.
+
+    Args:
+        covariance_type: "full", "diag", or "auto" for the rule of `dp.sample`.
+        family: A Normal family to use in place of `covariance_type`.
+        loss: The loss of the point estimate, "vi" or "binder".
+        random_state: An int, a `RandomState` or None, as elsewhere in scikit-learn.
+
+    The other arguments are those of `dp.sample`, but fewer label draws are kept by default,
+    since predictions cost in proportion to them.
+
+    Attributes:
+        posterior_: The `Posterior`, which has the uncertainty of everything below.
+        labels_: The point estimate, (n,). On a boundary it may differ from `predict(X)`,
+            which treats each row as new.
+        n_components_: How many clusters it has.
+        weights_: (n_components_,), summing to 1.
+        means_: (n_components_, d).
+        covariances_: (n_components_, d, d), or (n_components_, d) for "diag".
+    """
+
+    def __init__(
+        self,
+        *,
+        covariance_type: str = "auto",
+        family: Any = None,
+        alpha: Any = None,
+        loss: str = "vi",
+        split_merge: bool | None = None,
+        num_chains: int = 4,
+        num_warmup: int = 1000,
+        num_samples: int = 1000,
+        thin: int = 1,
+        init: Any = None,
+        keep_labels: int | None = 250,
+        progress: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.covariance_type = covariance_type
+        self.family = family
+        self.alpha = alpha
+        self.loss = loss
+        self.split_merge = split_merge
+        self.num_chains = num_chains
+        self.num_warmup = num_warmup
+        self.num_samples = num_samples
+        self.thin = thin
+        self.init = init
+        self.keep_labels = keep_labels
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        options = self.get_params(deep=False)
+        kind, loss, family = (options.pop(name) for name in ("covariance_type", "loss", "family"))
+        kinds = {
+            "auto": None,
+            "full": families.MultivariateNormal(),
+            "diag": families.DiagonalNormal(),
+        }
+        if kind not in kinds:
+            raise ValueError(f"covariance_type must be 'auto', 'full' or 'diag', but is {kind!r}.")
+        size_cost(loss, 1)  # refuse a bad loss before sampling, not after
+        if self.keep_labels is not None:
+            count("keep_labels", self.keep_labels)
+        values = validate_data(self, X, dtype=np.float64)
+        names = getattr(self, "feature_names_in_", None)
+        table = Table(values, None if names is None else tuple(names))
+        key = check_random_state(options.pop("random_state")).randint(2**31)
+
+        self.posterior_ = sample(key, table, kinds[kind] if family is None else family, **options)
+        self.labels_ = self.posterior_.partition(loss)
+        self._fitted_loss = loss
+        clusters = self.posterior_.clusters(loss=loss)
+        self.n_components_ = len(clusters)
+        self.weights_ = clusters.weight.mean / clusters.weight.mean.sum()
+        self.means_ = clusters.parameters["mean"].mean
+        if "covariance" in clusters.parameters:
+            self.covariances_ = clusters.parameters["covariance"].mean
+        else:
+            variances = clusters.parameters["variance"].mean
+            as_matrices = variances[:, :, None] * np.eye(values.shape[1])
+            self.covariances_ = variances if kind == "diag" else as_matrices
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        """Fit, and return `labels_`."""
+        return self.fit(X).labels_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest component of each row."""
+        return self.predict_proba(X).argmax(axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each component, given that the row joins one of them.
+
+        `posterior_.predict_proba` also gives the probability of a new cluster.
+        """
+        rows = self._rows(X)
+        return softmax(self.posterior_._log_joint(rows, self._fitted_loss)[:, :-1], axis=1)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log of the posterior mean density at each row."""
+        rows = self._rows(X)
+        return self.posterior_.log_density(rows)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`."""
+        return float(self.score_samples(X).mean())
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Rows from the posterior predictive of the occupied clusters, and their components."""
+        check_is_fitted(self)
+        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31))
+        rows, source = self.posterior_._predictive().sample(
+            rng, count("n_samples", n_samples), new=False
+        )
+        return rows, self.posterior_._estimate(self._fitted_loss)[1].argmax(axis=1)[source]
+
+    def _rows(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, reset=False)

@@ -1,0 +1,132 @@
+"""The table of the point estimate's clusters.
+
+Labels mean nothing from one draw to the next, so each draw is matched to the estimate by
+the points that their clusters share.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.units import Units
+from dpslice_jax.optional import require
+from dpslice_jax.posterior import display
+from dpslice_jax.posterior.draws import Draws
+from dpslice_jax.posterior.predictive import dirichlet_weights
+
+SHOWN_CLUSTERS, SHOWN_ROWS = 8, 24
+
+
+class Interval(NamedTuple):
+    """A posterior mean with an equal-tailed credible interval."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, level: float) -> "Interval":
+        """From draws along the first axis."""
+        return cls(
+            values.mean(axis=0), *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ClusterTable:
+    """The clusters of a point estimate. The first axis of every array runs over them."""
+
+    size: np.ndarray
+    weight: Interval
+    parameters: dict[str, Interval]  # "mean", and "variance" or "covariance"
+    columns: tuple[str, ...]
+    level: float
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    def to_pandas(self) -> Any:
+        """A frame with a row for each cluster and quantity."""
+        pandas = require("pandas", "pandas")
+        rows = [
+            (cluster, self.size[cluster], name, *(a[cluster] for a in interval))
+            for cluster in range(len(self))
+            for name, interval in self._quantities(covariances=True).items()
+        ]
+        frame = pandas.DataFrame(rows, columns=["cluster", "size", "quantity", *Interval._fields])
+        return frame.set_index(["cluster", "quantity"])
+
+    def _quantities(self, *, covariances: bool) -> dict[str, Interval]:
+        found = {"weight": self.weight}
+        for name, interval in self.parameters.items():
+            axes = interval.mean.ndim - 1
+            for index in itertools.combinations_with_replacement(range(len(self.columns)), axes):
+                names = list(dict.fromkeys(self.columns[j] for j in index))
+                if covariances or len(names) == 1:
+                    kind = "variance" if name == "covariance" and len(names) == 1 else name
+                    found[f"{kind} {', '.join(names)}"] = Interval(
+                        *(a.T[index[::-1]] for a in interval)
+                    )
+        return found
+
+    def _parts(self) -> list[display.Part]:
+        shown = range(min(len(self), SHOWN_CLUSTERS))
+        quantities = list(self._quantities(covariances=False).items())
+        rows = [["cluster", *map(str, shown)], ["size", *(str(self.size[k]) for k in shown)]]
+        for name, interval in quantities[:SHOWN_ROWS]:
+            rows.append([name, *(_cell(*(a[k] for a in interval)) for k in shown)])
+        note = f"Posterior means with {100 * self.level:g}% intervals."
+        if len(self) > SHOWN_CLUSTERS or len(quantities) > SHOWN_ROWS:
+            note += f" This is part of the table of {len(self)} clusters; to_pandas() gives it all."
+        return [rows, note]
+
+    def __repr__(self) -> str:
+        return display.as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._parts())
+
+
+def _cell(mean: float, lower: float, upper: float) -> str:
+    # Enough digits to tell the ends apart, even on a large offset.
+    width, size = upper - lower, max(abs(lower), abs(upper))
+    digits = int(np.clip(np.log10(size / width) + 3, 3, 15)) if width > 0 else 4
+    if 1e3 <= size < 1e7:  # 3700 reads better than 3.7e+03
+        digits = max(digits, len(f"{size:.0f}"))
+    return f"{mean:.{digits}g} [{lower:.{digits}g}, {upper:.{digits}g}]"
+
+
+def cluster_table(
+    draws: Draws,
+    family: Family,
+    units: Units,
+    table: np.ndarray,
+    columns: tuple[str, ...],
+    level: float,
+) -> ClusterTable:
+    """`table` holds the overlap of each cluster of the draws with each of the estimate's."""
+    starts, owner = draws.offsets[:-1], draws.draw_of_cluster
+    # A draw's cluster gives its weight to the estimate's cluster that holds most of its points.
+    weights = np.zeros((len(starts), table.shape[1]))
+    drawn, _ = dirichlet_weights(np.random.default_rng(0), draws)
+    np.add.at(weights, (owner, table.argmax(axis=1)), drawn)
+
+    # An estimate's cluster takes its parameters from the draw's that holds most of its points.
+    described = []
+    for shared in table.T:
+        best = np.lexsort((-shared, owner))[starts]
+        atoms = jax.tree.map(lambda a, best=best: a[best], draws.atoms)
+        described.append(
+            {k: Interval.of(v, level) for k, v in family.describe(atoms, units).items()}
+        )
+    return ClusterTable(
+        size=table[: draws.offsets[1]].sum(axis=0),
+        weight=Interval.of(weights, level),
+        parameters=jax.tree.map(lambda *clusters: np.stack(clusters), *described),
+        columns=columns,
+        level=level,
+    )

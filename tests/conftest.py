@@ -1,0 +1,17 @@
+"""Compiling is most of the suite's time, so its processes share compiled code."""
+
+import os
+import shutil
+import tempfile
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+def pytest_configure(config):
+    # Workers, notebooks and subprocesses inherit the folder. Set it yourself to keep it.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        import jax
+
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+        jax.config.update("jax_compilation_cache_dir", folder)
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

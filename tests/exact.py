@@ -1,0 +1,141 @@
+"""Exact posteriors by enumeration, and tests against them at Monte Carlo error.
+
+Nothing here uses the package: the marginal likelihoods are written again with SciPy.
+"""
+
+import functools
+
+import numpy as np
+from scipy import integrate, special, stats
+
+NEAL = np.array([-1.48, -1.40, -1.16, -1.08, -1.02, 0.14, 0.51, 0.53, 0.78])
+LINE = np.array([-1.3, -0.9, 0.1, 0.4, 1.8, 2.6])
+PLANE = np.array([[-1.3, 0.2], [-0.9, -0.6], [0.1, 1.0], [0.4, 0.7], [1.8, -0.4], [2.2, 1.5]])
+# The chance that a right sampler fails one comparison.
+FALSE_ALARM = 1e-4
+
+
+@functools.cache
+def partitions(n):
+    """Every partition of n points, labelled in order of appearance."""
+    found = [[0]]
+    for _ in range(n - 1):
+        found = [[*p, k] for p in found for k in range(max(p) + 2)]
+    return np.array(found)
+
+
+def known_variance(variance, prior_mean, prior_variance):
+    def log_marginal(y):
+        covariance = variance * np.eye(len(y)) + prior_variance
+        return stats.multivariate_normal(np.full(len(y), prior_mean), covariance).logpdf(y)
+
+    return log_marginal
+
+
+def normal(prior_mean, kappa, shape, scale):
+    def log_marginal(y):
+        spread = scale / shape * (np.eye(len(y)) + 1 / kappa)
+        return stats.multivariate_t(np.full(len(y), prior_mean), spread, df=2 * shape).logpdf(y)
+
+    return log_marginal
+
+
+def diagonal(prior_mean, kappa, shape, scale):
+    columns = [normal(m, kappa, shape, s) for m, s in zip(prior_mean, scale, strict=True)]
+    return lambda y: sum(f(column) for f, column in zip(columns, y.T, strict=True))
+
+
+def multivariate(prior_mean, kappa, df, scale, rounding=0.0):
+    def log_marginal(y):
+        n, d = y.shape
+        gap = y - prior_mean
+        updated = (
+            scale + gap.T @ np.linalg.inv(np.eye(n) + 1 / kappa) @ gap + n * np.array(rounding)
+        )
+        return (
+            special.multigammaln((df + n) / 2, d)
+            - special.multigammaln(df / 2, d)
+            + df / 2 * np.linalg.slogdet(scale)[1]
+            - (df + n) / 2 * np.linalg.slogdet(updated)[1]
+            + d / 2 * np.log(kappa / (kappa + n))
+            - n * d / 2 * np.log(np.pi)
+        )
+
+    return log_marginal
+
+
+def alpha_integral(n, h, prior, power=0):
+    """E[alpha^(h + power) Gamma(alpha) / Gamma(alpha + n)] under a Gamma prior."""
+
+    def integrand(a):
+        density = stats.gamma.pdf(a, prior.shape, scale=1 / prior.rate)
+        return a ** (h + power) / special.poch(a, n) * density
+
+    return integrate.quad(integrand, 0, np.inf, epsabs=0)[0]
+
+
+def dp_prior(n, alpha):
+    """The log prior of a partition, from its sizes. Alpha is a number or has a Gamma prior."""
+    if np.isscalar(alpha):
+        factor = [alpha**h / special.poch(alpha, n) for h in range(1, n + 1)]
+    else:
+        factor = [alpha_integral(n, h, alpha) for h in range(1, n + 1)]
+    return lambda sizes: np.log(factor[len(sizes) - 1]) + special.gammaln(sizes).sum()
+
+
+def posterior(data, log_marginal, log_prior):
+    """The probability of each of `partitions(n)`."""
+    block = functools.cache(lambda members: log_marginal(data[list(members)]))
+    log_joint = [
+        log_prior(np.bincount(p)) + sum(block(tuple(np.flatnonzero(p == k))) for k in set(p))
+        for p in partitions(len(data))
+    ]
+    return special.softmax(log_joint)
+
+
+def _pair_code(labels):
+    first, second = np.triu_indices(labels.shape[-1], 1)
+    together = labels[..., first] == labels[..., second]
+    return together, together @ (1 << np.arange(len(first)))
+
+
+def _events(labels, likeliest):
+    """Which pairs are together, how many clusters there are, and which partition it is."""
+    together, code = _pair_code(labels)
+    clusters = 1 + (np.diff(np.sort(labels), axis=-1) > 0).sum(axis=-1, keepdims=True)
+    sizes = np.arange(1, labels.shape[-1] + 1)
+    return np.concatenate([together, clusters == sizes, code[..., None] == likeliest], axis=-1)
+
+
+def matches(labels, probabilities):
+    """Whether label draws, (chain, draw, n), fit the probabilities of all partitions."""
+    every = partitions(labels.shape[-1])
+    likeliest = _pair_code(every[np.argsort(-probabilities)[:203]])[1]
+    expected = probabilities @ _events(every, likeliest)
+    # Rarer events have too few visits in a batch for the t distribution to hold.
+    common = np.minimum(expected, 1 - expected) * labels[..., 0].size > 400
+    assert common.sum() >= 10, "too few draws to test anything"
+    return has_mean(_events(labels, likeliest)[..., common], expected[common])
+
+
+def has_mean(values, expected):
+    """Whether chains, (chain, draw, ...), have these means. Errors come from batch means."""
+    batches = np.array_split(values, -(-64 // len(values)), axis=1)
+    return averages_to(np.concatenate([batch.mean(axis=1) for batch in batches]), expected)
+
+
+def averages_to(values, expected):
+    """Whether independent values, (replicate, ...), have these means, with Bonferroni's bound."""
+    error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
+    limit = stats.t.isf(FALSE_ALARM / 2 / np.size(error), len(values) - 1)
+    return bool(np.all(np.abs(values.mean(axis=0) - expected) <= limit * error))
+
+
+def crp(rng, n, alpha):
+    """A partition from the Chinese restaurant process."""
+    labels, clusters = np.zeros(n, np.int32), 1
+    for i, u in enumerate(rng.random(n - 1), start=1):
+        seat = int(u * (i + alpha))
+        labels[i] = labels[seat] if seat < i else clusters
+        clusters += seat >= i
+    return labels

@@ -1,0 +1,81 @@
+"""Each family's formulas against SciPy, and its checks of parameters."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dpslice_jax as dp
+from dpslice_jax import families, streams
+from dpslice_jax.inference.model import build_model
+from dpslice_jax.tables import read_table
+from tests import exact
+from tests.cases import CASES
+
+
+@jax.jit
+def evaluate(family, data, first, second):
+    union = family.combine(family.statistics(data, first), family.statistics(data, second))
+    atom = family.draw_atom(streams.from_key(jax.random.key(0)), union, None)
+    pointwise = family.log_density(atom, data) + family.log_penalty(atom)
+    return (
+        family.log_marginal(union),
+        family.log_predictive(union, data),
+        family.log_likelihood(atom, union),
+        pointwise @ (first | second).astype(float),
+    )
+
+
+@pytest.mark.parametrize("name", ["known", "normal", "diagonal", "full", "rounded"])
+@settings(deadline=None, max_examples=25, derandomize=True)
+@given(sides=st.lists(st.integers(0, 2), min_size=6, max_size=6))
+def test_formulas_hold_for_any_two_sets_of_points(name, sides):
+    values, family, log_marginal = CASES[name]
+    model, units = build_model(read_table(values), family, 1.0)
+    sides = np.array(sides)
+    found = evaluate(model.family, model.points.data[:, :6], sides == 1, sides == 2)
+    marginal, predictive, summed, pointwise = jax.device_get(found)
+    members = values[sides > 0]
+    expected = log_marginal(members) if len(members) else 0.0
+    assert marginal + len(members) * units.log_jacobian == pytest.approx(expected, abs=1e-4)
+    assert summed == pytest.approx(pointwise, rel=1e-4, abs=1e-4)
+    if name != "rounded":  # whose marginal also charges the new point its penalty
+        extended = [log_marginal(np.concatenate([members, [y]])) - expected for y in values]
+        np.testing.assert_allclose(predictive + units.log_jacobian, extended, atol=1e-4)
+
+
+def test_a_family_is_a_pytree():
+    family = families.Normal(1.0, dp.GammaPrior(2.0, 3.0), scale=4.0)
+    assert jax.tree.leaves(family) == [1.0, 2.0, 3.0, 4.0]
+    assert jax.tree.map(lambda x: 2 * x, family) == families.Normal(2, dp.GammaPrior(4, 6), scale=8)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: families.KnownVarianceNormal(variance=0), "variance must be positive"),
+        (lambda: families.KnownVarianceNormal(prior_mean=np.nan), "prior_mean must be finite"),
+        (lambda: families.KnownVarianceNormal(variance=dp.GammaPrior(1, 1)), "must be a number"),
+        (lambda: families.Normal(kappa=-1), "kappa must be positive"),
+        (lambda: families.Normal(shape="2"), "shape must be a number"),
+        (lambda: families.Normal(shape=[1, 2]), "has shape"),
+        (lambda: families.Normal(rounding_variance=-1), "must not be negative"),
+        (lambda: families.MultivariateNormal(scale=[[1, 2], [2, 1]]), "positive definite"),
+        (lambda: families.MultivariateNormal(scale=[[1, 0.5], [0, 1]]), "symmetric"),
+        (lambda: families.MultivariateNormal(scale=-1.0), "positive definite"),
+        (lambda: dp.GammaPrior(1, 0), "rate must be positive"),
+        (lambda: dp.sample(0, exact.PLANE, families.Normal()), "Use MultivariateNormal"),
+        (lambda: dp.sample(0, exact.PLANE, families.MultivariateNormal(df=1)), "above 1"),
+        (
+            lambda: dp.sample(0, exact.PLANE, families.MultivariateNormal(scale=np.eye(3))),
+            r"\(2, 2\)",
+        ),
+        (lambda: dp.sample(0, exact.PLANE, families.DiagonalNormal([0, 0, 0])), "has 2 columns"),
+        (lambda: dp.sample(0, exact.LINE * 1e-30, families.KnownVarianceNormal()), "data's units"),
+        (lambda: dp.sample(0, exact.LINE, families.Normal), "Call it"),
+    ],
+)
+def test_bad_parameters_are_named(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()

@@ -1,0 +1,111 @@
+"""The sampler as a BlackJAX algorithm."""
+
+import blackjax
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dpslice_jax as dp
+from dpslice_jax import families
+from tests import exact
+from tests.cases import CASES, truth
+
+DATA, FAMILY, _ = CASES["known"]
+START = np.zeros(6, int)
+
+
+def test_it_runs_under_blackjax_and_vmap_and_matches_enumeration():
+    sampler = dp.slice_sampler(DATA, FAMILY, alpha=1.0, capacity=48)
+    assert isinstance(sampler, blackjax.base.SamplingAlgorithm)
+
+    def chain(key, labels):
+        return blackjax.util.run_inference_algorithm(
+            key, sampler, 3000, initial_position=labels, transform=lambda s, i: (s.labels, i)
+        )[1]
+
+    starts = jnp.array([[7, 7, 7, 7, 7, 7], [0, 10, 20, 30, 40, 50]] * 4)
+    labels, info = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 8), starts)
+    assert not info.overflow.any()
+    assert info.num_clusters[:2, 0].tolist() == [1, 6]
+    assert (info.num_components >= info.num_clusters).all()
+    assert exact.matches(np.asarray(labels)[:, 100:], truth("known"))
+
+
+def test_overflow_returns_the_old_state_and_growth_repeats_the_step():
+    sampler = dp.slice_sampler(DATA, FAMILY, alpha=1.0, capacity=3)
+    step = jax.jit(sampler.step)
+    state, overflows = sampler.init(START, jax.random.key(0)), []
+    for key in jax.random.split(jax.random.key(1), 50):
+        moved, info = step(key, state)
+        if info.overflow:
+            chex.assert_trees_all_equal(moved, state)
+            overflows.append((key, state))
+        state = moved
+    assert overflows
+    key, state = overflows[-1]
+    roomy = dp.grow(dp.grow(dp.grow(state)))
+    assert roomy.capacity == 24
+    _, info = step(key, roomy)
+    assert not info.overflow and info.num_components > 3
+
+    batch = dp.grow(dp.grow(dp.grow(jax.tree.map(lambda a: jnp.stack([a, a]), state))))
+    chex.assert_trees_all_equal(jax.tree.map(lambda a: a[1], batch), roomy)
+
+    # Traced labels cannot raise the capacity, so too many of them must overflow.
+    assert step(key, jax.jit(sampler.init)(jnp.arange(6)))[1].overflow
+    assert sampler.init(np.arange(6)).capacity == 6
+
+
+def test_a_fresh_key_after_overflow_would_be_caught():
+    sampler = dp.slice_sampler(DATA, FAMILY, alpha=1.0, capacity=5)
+    _, (labels, overflow) = blackjax.util.run_inference_algorithm(
+        jax.random.key(0),
+        sampler,
+        20_000,
+        initial_position=START,
+        transform=lambda s, i: (s.labels, i.overflow),
+    )
+    assert not exact.matches(np.asarray(labels)[~np.asarray(overflow)][None], truth("known"))
+
+
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("shape", [(50, 1), (3000, 2)])
+def test_the_kernel_is_strictly_typed_and_lowers_for_accelerators(shape, x64):
+    with (
+        jax.enable_x64(x64),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        sampler = dp.slice_sampler(np.random.default_rng(0).normal(size=shape), split_merge=True)
+        key, state = jax.random.key(0), sampler.init(np.zeros(shape[0], int))
+        moved, info = jax.eval_shape(sampler.step, key, state)
+        chex.assert_trees_all_equal_shapes_and_dtypes(moved, state)
+        assert info.log_likelihood.dtype == (np.float64 if x64 else np.float32)
+        if not x64:
+            # Export refuses host callbacks. It proves lowering, not that a GPU has run it.
+            exported = jax.export.export(
+                jax.jit(
+                    lambda k, s: (
+                        sampler.step(k, jax.tree.unflatten(jax.tree.structure(state), s))[0].labels
+                    )
+                ),
+                platforms=["cuda", "tpu"],
+            )
+            assert exported(key, jax.tree.leaves(state)).platforms == ("cuda", "tpu")
+
+
+def test_data_and_parameters_may_be_traced():
+    def clusters(variance, alpha, data):
+        sampler = dp.slice_sampler(data, families.KnownVarianceNormal(variance, 0.0, 4.0), alpha)
+        keys = jax.random.split(jax.random.key(0), 300)
+        _, info = jax.lax.scan(lambda s, k: sampler.step(k, s), sampler.init(START), keys)
+        return info.num_clusters.mean()
+
+    narrow, wide = jax.jit(jax.vmap(clusters, (0, 0, None)))(
+        jnp.array([0.05, 10]), jnp.array([2, 0.1]), DATA
+    )
+    assert narrow > 3 and wide < 2
+    with pytest.raises(ValueError, match="come from the data"):
+        jax.jit(dp.slice_sampler)(DATA)

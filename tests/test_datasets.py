@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from dpslice_jax import datasets
+
+
+def test_public_data_has_its_known_figures_and_credits():
+    galaxies, faithful, penguins = datasets.galaxies(), datasets.faithful(), datasets.penguins()
+    assert np.asarray(galaxies).shape == (82,)
+    assert galaxies.data.mean() == pytest.approx(20.828, abs=1e-3)
+    assert faithful.data.shape == (272, 2)
+    np.testing.assert_allclose(faithful.data.mean(axis=0), [3.488, 70.897], atol=1e-3)
+    assert penguins.data.shape == (342, len(penguins.columns))
+    assert np.unique(penguins.labels, return_counts=True)[1].tolist() == [151, 68, 123]
+    assert (
+        "Roeder" in galaxies.credit
+        and "Azzalini" in faithful.credit
+        and "Gorman" in penguins.credit
+    )
+
+
+def test_three_clusters_follow_the_paper():
+    data = datasets.three_clusters(0, 3000)
+    assert np.bincount(data.labels).tolist() == [1000] * 3
+    np.testing.assert_allclose(
+        np.bincount(data.labels, data.data) / 1000, [-3, 0, 3], atol=4 / 1000**0.5
+    )
