@@ -14,9 +14,9 @@ MOST_POINTWISE = 2**28  # values of the pointwise log-likelihood: 2 GiB
 def to_arviz(posterior: Posterior, pointwise: bool) -> Any:
     arviz = require("arviz", "arviz")
     traces = {
-        name: getattr(posterior, name)
-        for name in ("num_clusters", "num_components", "alpha", "log_likelihood")
+        name: getattr(posterior, name) for name in ("num_clusters", "num_components", "alpha")
     }
+    traces["total_log_likelihood"] = posterior.log_likelihood  # ArviZ reserves the plain name
     traces |= posterior.hyperparameters
     draws = posterior.kept_draws if pointwise else np.arange(posterior.alpha.shape[1])
     groups = {

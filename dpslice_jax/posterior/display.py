@@ -10,7 +10,10 @@ Part = str | list[list[str]]
 
 def as_text(parts: Sequence[Part]) -> str:
     return "\n\n".join(
-        textwrap.fill(part, 88, break_long_words=False, break_on_hyphens=False) if isinstance(part, str) else _text_table(part) for part in parts
+        textwrap.fill(part, 88, break_long_words=False, break_on_hyphens=False)
+        if isinstance(part, str)
+        else _text_table(part)
+        for part in parts
     )
 
 

@@ -26,7 +26,7 @@ def test_allocation_has_the_masked_probabilities_in_dense_and_scattered_tiles():
     slices = rng.random(n).astype(np.float32)
     points = Points.of(data[None])
     padded = np.pad(slices, (0, points.padded - n), constant_values=np.inf)
-    atoms = jax.vmap(DiagonalAtom.of)(means, jnp.zeros_like(means))
+    atoms = jax.vmap(DiagonalAtom.of)(jnp.asarray(means), jnp.zeros_like(means))
 
     def draw(key):
         cut = Slices(jnp.asarray(padded), points.by_row(jnp.min, padded))
