@@ -209,7 +209,7 @@ def _invert(lower: Array) -> Array:
 def _squared_distance(mean: Array, root: Array, data: Array) -> Array:
     # With the mean taken off afterwards, a tile of clusters is one matrix product.
     z, shift = matmul(root, data), matmul(root, mean)
-    if len(mean) > 8:
+    if len(mean) > 16:
         return jnp.sum((z - shift[:, None]) ** 2, axis=0)
     # A CPU adds a few rows faster than it reduces a short axis.
     return functools.reduce(jnp.add, [(row - s) ** 2 for row, s in zip(z, shift, strict=True)])
