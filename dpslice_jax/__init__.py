@@ -1,7 +1,9 @@
 """Exact Bayesian inference in Dirichlet process models, in JAX."""
 
-from dpslice_jax import datasets, families
+from dpslice_jax import bounds, datasets, families
 from dpslice_jax.inference.algorithm import slice_sampler
+from dpslice_jax.inference.methods import TruncationWarning
+from dpslice_jax.inference.prior import prior_sampler, sample_prior
 from dpslice_jax.inference.sample import sample
 from dpslice_jax.parameters import GammaPrior
 from dpslice_jax.posterior.diagnostics import ConvergenceWarning
@@ -14,10 +16,14 @@ __all__ = [
     "ConvergenceWarning",
     "GammaPrior",
     "Posterior",
+    "TruncationWarning",
+    "bounds",
     "datasets",
     "families",
     "grow",
     "load",
+    "prior_sampler",
     "sample",
+    "sample_prior",
     "slice_sampler",
 ]

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 
 def pytest_configure(config):

@@ -83,6 +83,21 @@ def dp_prior(n, alpha):
     return lambda sizes: np.log(factor[len(sizes) - 1]) + special.gammaln(sizes).sum()
 
 
+def finite_prior(n, prior, truncation):
+    """The same for weights Dirichlet(alpha / L), with a Gamma prior on alpha."""
+
+    @functools.cache
+    def log_prior(*sizes):
+        def integrand(a):
+            density = stats.gamma.pdf(a, prior.shape, scale=1 / prior.rate)
+            return special.poch(a / truncation, sizes).prod() / special.poch(a, n) * density
+
+        ways = special.perm(truncation, len(sizes))
+        return np.log(ways * integrate.quad(integrand, 0, np.inf, epsabs=0)[0]) if ways else -np.inf
+
+    return lambda sizes: log_prior(*sorted(sizes))
+
+
 def posterior(data, log_marginal, log_prior):
     """The probability of each of `partitions(n)`."""
     block = functools.cache(lambda members: log_marginal(data[list(members)]))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from dpslice_jax import datasets
 
@@ -17,6 +18,14 @@ def test_public_data_has_its_known_figures_and_credits():
         and "Azzalini" in faithful.credit
         and "Gorman" in penguins.credit
     )
+
+
+def test_zipf_follows_the_paper():
+    data = datasets.zipf(0, 50_000)
+    chances = np.arange(1, 51) ** -0.5
+    assert stats.chisquare(np.bincount(data.labels), 50_000 * chances / chances.sum()).pvalue > 1e-4
+    assert np.polyfit(data.labels, data.data, 1)[0] == pytest.approx(3, abs=0.01)
+    assert data.data.mean() == pytest.approx(0)
 
 
 def test_three_clusters_follow_the_paper():

@@ -15,3 +15,16 @@ def three_clusters(key: Any, n: int) -> Dataset:
     labels = np.arange(count("n", n)) * 3 // n
     noise = np.random.default_rng(seed_of(key)).normal(size=n)
     return Dataset(3.0 * (labels - 1) + noise, ("y",), labels, CREDIT)
+
+
+def zipf(key: Any, n: int) -> Dataset:
+    """The perturbed Zipf data: cluster c of 1 to 50 has a chance in proportion to c^-0.5.
+
+    The paper only calls the means proportional to c. As in the authors' code, they lie 3
+    apart, with variance 1 about them, and the data is then centred.
+    """
+    rng = np.random.default_rng(seed_of(key))
+    chances = np.arange(1, 51) ** -0.5
+    labels = rng.choice(50, count("n", n), p=chances / chances.sum())
+    y = 3.0 * labels + rng.normal(size=n)
+    return Dataset(y - y.mean(), ("y",), labels, CREDIT)

@@ -4,11 +4,13 @@ A family's methods describe one cluster, and the samplers map them over clusters
 is any pytree of arrays whose last axis runs over points, so a regression can carry its
 covariates beside its response. Atoms and statistics are pytrees of the family's choosing.
 
-The protocol has two levels, and a sampler asks for the lowest that it needs:
+The protocol has three levels, and a sampler asks for the lowest that it needs:
 
-- `Family` gives the likelihood and a move for an atom. The move is handed the old atom,
+- `Likelihood` gives the density and a move for an atom. The move is handed the old atom,
   so it need not be a conjugate draw.
-- `ConjugateFamily` can also integrate the atom out, as split-merge moves need.
+- `Family` adds what the host needs: units, defaults, and answers from the posterior.
+- `ConjugateFamily` can also integrate the atom out, as split-merge moves and the collapsed
+  and restaurant samplers need.
 
 Only the allocation step relies on `log_density` factoring over points. A likelihood that
 does not factor needs its own allocation, and keeps the weights, slices and sticks.
@@ -32,18 +34,8 @@ Atom = Any  # the parameters of one cluster
 Statistics = Any  # a summary of one cluster's points, with an int32 field `count`
 
 
-class Family(Parameters, abc.ABC):
-    """A likelihood with its base measure. It is a pytree, so its parameters may be traced."""
-
-    atom_type: ClassVar[type]  # a NamedTuple, whose fields are part of the file format
-
-    @abc.abstractmethod
-    def prepare(self, table: Table) -> tuple[Self, Units]:
-        """Check the data and fill in defaults.
-
-        Returns the family in working units, in which every method below is called, and
-        the conversion from the data's units.
-        """
+class Likelihood(Parameters, abc.ABC):
+    """What the kernels need. It is a pytree, so its parameters may be traced."""
 
     @abc.abstractmethod
     def log_density(self, atom: Atom, data: Data) -> Array:
@@ -66,6 +58,37 @@ class Family(Parameters, abc.ABC):
     def log_likelihood(self, atom: Atom, statistics: Statistics) -> Array:
         """The sum of `log_density` and `log_penalty` over a cluster's points."""
 
+    def log_penalty(self, atom: Atom) -> Array:
+        """What each member adds to the log-likelihood beyond its normalised density."""
+        return jnp.zeros((), float_type())
+
+    def hyperpriors(self) -> dict[str, GammaPrior]:
+        """The parameters that the chain learns."""
+        return {name: v for name, v in self.fields().items() if isinstance(v, GammaPrior)}
+
+    def hyper_evidence(self, atom: Atom) -> dict[str, tuple[Array, Array]]:
+        """What one occupied atom adds to the shape and rate of each learnable parameter."""
+        return {}
+
+    def empty_statistics(self, data: Data) -> Statistics:
+        member = jax.ShapeDtypeStruct(jax.tree.leaves(data)[0].shape[-1:], bool)
+        shapes = jax.eval_shape(self.statistics, data, member)
+        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+
+class Family(Likelihood):
+    """A likelihood with its base measure, as the user gives it."""
+
+    atom_type: ClassVar[type]  # a NamedTuple, whose fields are part of the file format
+
+    @abc.abstractmethod
+    def prepare(self, table: Table) -> tuple[Self, Units]:
+        """Check the data and fill in defaults.
+
+        Returns the family in working units, in which every other method is called, and
+        the conversion from the data's units.
+        """
+
     @abc.abstractmethod
     def draw_point(self, stream: Stream, atom: Atom) -> Array:
         """Draw one point from a cluster, (d,)."""
@@ -82,26 +105,9 @@ class Family(Parameters, abc.ABC):
     def marginal_atom(self, atom: Atom, columns: np.ndarray) -> Atom:
         """The atom of some of the columns."""
 
-    def log_penalty(self, atom: Atom) -> Array:
-        """What each member adds to the log-likelihood beyond its normalised density."""
-        return jnp.zeros((), float_type())
-
-    def hyperpriors(self) -> dict[str, GammaPrior]:
-        """The parameters that the chain learns."""
-        return {name: v for name, v in self.fields().items() if isinstance(v, GammaPrior)}
-
-    def hyper_evidence(self, atom: Atom) -> dict[str, tuple[Array, Array]]:
-        """What one occupied atom adds to the shape and rate of each learnable parameter."""
-        return {}
-
     def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
         """The factor that takes each learnable parameter with units back to the data's."""
         return {}
-
-    def empty_statistics(self, data: Data) -> Statistics:
-        member = jax.ShapeDtypeStruct(jax.tree.leaves(data)[0].shape[-1:], bool)
-        shapes = jax.eval_shape(self.statistics, data, member)
-        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
 
 
 class ConjugateFamily(Family):
@@ -114,3 +120,11 @@ class ConjugateFamily(Family):
     @abc.abstractmethod
     def log_predictive(self, statistics: Statistics, data: Data) -> Array:
         """The log density of each point as one more member of the cluster, (n,)."""
+
+    @abc.abstractmethod
+    def remove(self, whole: Statistics, part: Statistics) -> Statistics:
+        """The statistics of a set of points without some of them."""
+
+    def log_join(self, statistics: Statistics, data: Data) -> Array:
+        """What each point would add to `log_marginal`: its predictive density and its penalty."""
+        return self.log_predictive(statistics, data)

@@ -9,7 +9,7 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax.families.base import ConjugateFamily
-from dpslice_jax.families.moments import Moments, moments, pooled
+from dpslice_jax.families.moments import Moments, moments, pooled, without
 from dpslice_jax.families.units import Units
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -42,6 +42,9 @@ class IndependentGaussian(ConjugateFamily):
 
     def combine(self, first: Moments, second: Moments) -> Moments:
         return pooled(first, second)
+
+    def remove(self, whole: Moments, part: Moments) -> Moments:
+        return without(whole, part)
 
     def draw_point(self, stream: streams.Stream, atom: DiagonalAtom) -> Array:
         return atom.mean + streams.normal(stream, atom.mean.shape) / atom.root

@@ -56,3 +56,16 @@ def pooled(a: Moments, b: Moments) -> Moments:
     other_share = a.size / jnp.maximum(a.size + b.size, 1)
     mean = jnp.where(share < 0.5, a.mean + share * gap, b.mean - other_share * gap)
     return Moments(a.count + b.count, mean, a.scatter + b.scatter + a.size * share * between)
+
+
+def without(whole: Moments, part: Moments) -> Moments:
+    """The inverse of `pooled`. It can cancel, so statistics are computed afresh each iteration."""
+    count = whole.count - part.count
+    share = part.size / jnp.maximum(whole.size - part.size, 1)
+    gap = whole.mean - part.mean
+    between = jnp.outer(gap, gap) if whole.scatter.ndim == 2 else gap * gap
+    scatter = whole.scatter - part.scatter - whole.size * share * between
+    if scatter.ndim == 1:
+        scatter = jnp.maximum(scatter, 0)
+    mean = jnp.where(count > 0, whole.mean + share * gap, 0)
+    return Moments(count, mean, jnp.where(count > 1, scatter, 0))

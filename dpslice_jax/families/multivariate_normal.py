@@ -13,7 +13,7 @@ from dpslice_jax import streams
 from dpslice_jax.families import defaults
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.gaussian import LOG_TWO_PI
-from dpslice_jax.families.moments import Moments, matmul, moments, pooled
+from dpslice_jax.families.moments import Moments, matmul, moments, pooled, without
 from dpslice_jax.families.units import Units
 from dpslice_jax.parameters import GammaPrior, is_traced
 from dpslice_jax.special import gamma_excess, log_rising
@@ -100,6 +100,9 @@ class MultivariateNormal(ConjugateFamily):
     def combine(self, first: Moments, second: Moments) -> Moments:
         return pooled(first, second)
 
+    def remove(self, whole: Moments, part: Moments) -> Moments:
+        return without(whole, part)
+
     def log_likelihood(self, atom: FullAtom, statistics: Moments) -> Array:
         n = statistics.size
         z = matmul(atom.root, statistics.mean - atom.mean)
@@ -159,6 +162,12 @@ class MultivariateNormal(ConjugateFamily):
         )
         return log_peak - (df + 1) / 2 * jnp.log1p(_squared_distance(mean, root, data))
 
+    def log_join(self, statistics: Moments, data: Array) -> Array:
+        charged = statistics._replace(scatter=statistics.scatter + self.rounding_variance)
+        before, after = (jnp.diag(_cholesky(self._posterior(s)[3])) for s in (statistics, charged))
+        penalty = (self.df + statistics.size) * jnp.sum(jnp.log(before / after))
+        return self.log_predictive(charged, data) + penalty
+
     def draw_point(self, stream: streams.Stream, atom: FullAtom) -> Array:
         return atom.mean + _solve(atom.root, streams.normal(stream, (len(atom.mean), 1)))[:, 0]
 
@@ -209,7 +218,7 @@ def _invert(lower: Array) -> Array:
 def _squared_distance(mean: Array, root: Array, data: Array) -> Array:
     # With the mean taken off afterwards, a tile of clusters is one matrix product.
     z, shift = matmul(root, data), matmul(root, mean)
-    if len(mean) > 16:
+    if len(mean) > 64:
         return jnp.sum((z - shift[:, None]) ** 2, axis=0)
     # A CPU adds a few rows faster than it reduces a short axis.
     return functools.reduce(jnp.add, [(row - s) ** 2 for row, s in zip(z, shift, strict=True)])

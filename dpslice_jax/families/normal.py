@@ -114,6 +114,12 @@ class DiagonalNormal(IndependentGaussian):
         squares = (data - mean[:, None]) ** 2 * (1 / width)[:, None]
         return log_peak - (shape + 0.5) * jnp.sum(jnp.log1p(squares), axis=0)
 
+    def log_join(self, statistics: Moments, data: Array) -> Array:
+        _, _, shape, scale = self._posterior(statistics)
+        charged = statistics._replace(scatter=statistics.scatter + self.rounding_variance)
+        penalty = -shape * jnp.sum(jnp.log1p(self.rounding_variance / (2 * scale)))
+        return self.log_predictive(charged, data) + penalty
+
     def _posterior(self, statistics: Moments) -> tuple[Array, Array, Array, Array]:
         n = statistics.size
         kappa = self.kappa + n

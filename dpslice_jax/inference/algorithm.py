@@ -1,6 +1,7 @@
 """The slice sampler as a BlackJAX algorithm, for users who write their own loop."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -43,13 +44,18 @@ def slice_sampler(
             labels, unless they are traced; then the first step overflows.
         split_merge: Whether each step also tries a split or a merge, as `dp.sample` does.
     """
-    from blackjax.base import SamplingAlgorithm  # here, since it is slow to import
-
-    capacity = count("capacity", capacity)
     table = read_table(data)
     model, _ = build_model(table, family, alpha)
     kernel = choose_kernel("slice", split_merge, model.family)
-    n = len(table.values)
+    return as_algorithm(model, len(table.values), capacity, functools.partial(_step, kernel=kernel))
+
+
+def as_algorithm(
+    model: Model, n: int, capacity: int, advance: Callable[[jax.Array, State, Model], Any]
+) -> "SamplingAlgorithm":
+    from blackjax.base import SamplingAlgorithm  # here, since it is slow to import
+
+    capacity = count("capacity", capacity)
     if not is_traced(model):
         with jax.ensure_compile_time_eval():
             model = jax.device_put(model)
@@ -66,8 +72,8 @@ def slice_sampler(
             room = max(capacity, int(labels.max()) + 1)
         return jax.tree.map(jnp.asarray, initial_state(labels, model, room))
 
-    def step(rng_key: jax.Array, state: State) -> tuple[State, Info]:
-        return _step(rng_key, state, model, kernel)
+    def step(rng_key: jax.Array, state: State) -> Any:
+        return advance(rng_key, state, model)
 
     return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
 

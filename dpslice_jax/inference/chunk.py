@@ -12,6 +12,9 @@ from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
 from dpslice_jax.streams import Stream, threefry
 
+# Up to this many points over all chains, sharing a loop between threads costs more than it saves.
+ONE_THREAD_POINTS = 2**15
+
 
 class Trace(NamedTuple):
     """What is recorded at every iteration."""
@@ -33,13 +36,21 @@ def label_type(num_labels: int) -> type:
     return next(t for t in (np.int8, np.int16, np.int32) if num_labels - 1 <= np.iinfo(t).max)
 
 
-# XLA holds back to 256-bit vectors by default. Other devices ignore the option.
-@functools.partial(
-    jax.jit,
-    static_argnames=("kernel", "room"),
-    compiler_options={"xla_cpu_prefer_vector_width": 512},
-)
-def run_chunk(
+def run_chunk(root: Stream, states: State, *rest: Any, **static: Any) -> tuple[State, Chunk]:
+    """`_run_chunk`, compiled with the options that suit the size of the problem."""
+    return _compiled(states.labels.size <= ONE_THREAD_POINTS)(root, states, *rest, **static)
+
+
+@functools.cache
+def _compiled(one_thread: bool) -> Any:
+    # XLA holds back to 256-bit vectors by default. Other devices ignore these options.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if one_thread:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return jax.jit(_run_chunk, static_argnames=("kernel", "room"), compiler_options=options)
+
+
+def _run_chunk(
     root: Stream,
     states: State,
     model: Model,

@@ -1,11 +1,13 @@
 """Running chains to the end of their schedule, a chunk at a time."""
 
+import functools
 import time
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from dpslice_jax.inference import growth
 from dpslice_jax.inference.chunk import Chunk, run_chunk
@@ -17,8 +19,9 @@ from dpslice_jax.streams import Stream
 LONGEST_CHUNK = 1024
 # Ctrl-C and the progress bar wait for a chunk, so chunks aim to take this long.
 CHUNK_SECONDS = 0.5
-# The most that one chunk's kept draws may take on the device.
-CHUNK_BYTES = 4 * 2**20
+# What one chunk's kept draws may take on the device. Large draws get more, since each chunk
+# pays to allocate its working memory.
+CHUNK_BYTES, LARGE_CHUNK_BYTES, LARGE_CHUNK_DRAWS = 4 * 2**20, 64 * 2**20, 16
 
 
 def run_chains(
@@ -35,7 +38,7 @@ def run_chains(
     root, states, model = jax.device_put((root, states, model))
     first, length = 0, 1
     try:
-        with _progress_bar(schedule.total, progress) as bar:
+        with _progress_bar(schedule.total, progress) as bar, _blas().limit(limits=1):
             while first < schedule.total:
                 room = _room(states)
                 length = min(length, LONGEST_CHUNK, schedule.total - first)
@@ -82,9 +85,19 @@ def run_chains(
     return recorder
 
 
+@functools.cache
+def _blas() -> ThreadpoolController:
+    """On a CPU, JAX factors matrices with SciPy's BLAS. Ours are too small for its threads,
+    which then spin and take the cores from XLA's."""
+    import scipy.linalg  # noqa: F401  (the library must be loaded to be found)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 def _room(states: State) -> int:
     one = states.labels.size + growth.bytes_per_slot(states) * tiles.num_slots(states.capacity)
-    return max(1, min(CHUNK_BYTES // one, LONGEST_CHUNK))
+    room = max(CHUNK_BYTES // one, min(LARGE_CHUNK_BYTES // one, LARGE_CHUNK_DRAWS))
+    return max(1, min(room, LONGEST_CHUNK))
 
 
 def _check_finite(chunk: Chunk, first: int) -> None:

@@ -1,25 +1,68 @@
 """Choosing the kernel that the user named."""
 
+import functools
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dpslice_jax.families.base import ConjugateFamily, Family
+from dpslice_jax.arguments import count
+from dpslice_jax.families.base import ConjugateFamily, Likelihood
+from dpslice_jax.samplers.blocked_gibbs import BlockedGibbsKernel
+from dpslice_jax.samplers.crp import RestaurantKernel
 from dpslice_jax.samplers.slice import SliceKernel
 from dpslice_jax.samplers.state import Kernel
 
+KERNELS: dict[str, Callable[[bool], Kernel]] = {
+    "slice": SliceKernel,
+    "collapsed_slice": functools.partial(SliceKernel, collapsed=True),
+    "blocked_gibbs": BlockedGibbsKernel,
+    "crp": RestaurantKernel,
+    "collapsed_crp": functools.partial(RestaurantKernel, collapsed=True),
+}
+# The truncation binds if this share of the draws fill every component.
+BINDING_SHARE = 0.01
 
-def choose_kernel(method: str, split_merge: Any, family: Family) -> Kernel:
-    if method != "slice":
-        raise ValueError(f"method must be 'slice', but is {method!r}.")
+
+class TruncationWarning(UserWarning):
+    """Blocked Gibbs ran out of components, so its posterior is not the Dirichlet process's."""
+
+
+def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
+    if not isinstance(method, str) or method not in KERNELS:
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, KERNELS))}, but is {method!r}."
+        )
     conjugate = isinstance(family, ConjugateFamily)
     if split_merge is None:
         split_merge = conjugate
     if not isinstance(split_merge, bool | np.bool_):
         raise TypeError(f"split_merge must be True, False or None, but is {split_merge!r}.")
-    if split_merge and not conjugate:
+    if not conjugate and (split_merge or method not in ("slice", "blocked_gibbs")):
         raise ValueError(
-            f"Split-merge moves need a marginal likelihood, which {type(family).__name__} does "
-            "not have. Pass split_merge=False."
+            f"{'Split-merge' if split_merge else repr(method)} needs a marginal likelihood, which "
+            f"{type(family).__name__} does not have. Use method='slice' and split_merge=False."
         )
-    return SliceKernel(bool(split_merge))
+    return KERNELS[method](bool(split_merge))
+
+
+def checked_truncation(method: str, truncation: Any) -> int | None:
+    if method != "blocked_gibbs":
+        if truncation is not None:
+            raise ValueError(f"{method!r} is exact and has no truncation. Leave truncation out.")
+        return None
+    if truncation is None:
+        raise ValueError("'blocked_gibbs' needs its number of components. Give truncation=L.")
+    return count("truncation", truncation)
+
+
+def warn_if_binding(num_clusters: np.ndarray, truncation: int, n: int) -> None:
+    share = np.mean(num_clusters >= truncation)
+    if share >= BINDING_SHARE and truncation < n:
+        warnings.warn(
+            f"The truncation binds: {share:.0%} of the draws fill all {truncation} components. "
+            "Raise truncation, or use method='slice', which has none.",
+            TruncationWarning,
+            stacklevel=3,
+        )

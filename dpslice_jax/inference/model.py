@@ -33,13 +33,17 @@ def build_model(table: Table, family: Any, alpha: Any) -> tuple[Model, Units]:
     """The model in working units, held in NumPy arrays unless it is traced."""
     if family is None:
         family = default_family(*table.values.shape)
+    working, units = checked_family(family).prepare(table)
+    points = Points.of(units.encode(table.values))
+    return Model(points, _cast(working), _cast(_checked_alpha(alpha))), units
+
+
+def checked_family(family: Any) -> Family:
     if isinstance(family, type) and issubclass(family, Family):
         raise TypeError(f"family is a class. Call it: family=families.{family.__name__}(...).")
     if not isinstance(family, Family):
         raise TypeError(f"family must come from dpslice_jax.families, but is {family!r}.")
-    working, units = family.prepare(table)
-    points = Points.of(units.encode(table.values))
-    return Model(points, _cast(working), _cast(_checked_alpha(alpha))), units
+    return family
 
 
 def _checked_alpha(alpha: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from dpslice_jax.arguments import count, seed_of
 from dpslice_jax.inference import growth
 from dpslice_jax.inference.driver import run_chains
-from dpslice_jax.inference.methods import choose_kernel
+from dpslice_jax.inference.methods import checked_truncation, choose_kernel, warn_if_binding
 from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.recording import Schedule, draws_in_budget
 from dpslice_jax.inference.starts import starting_labels
@@ -28,6 +28,7 @@ def sample(
     *,
     alpha: Any = None,
     method: str = "slice",
+    truncation: int | None = None,
     split_merge: bool | None = None,
     num_chains: int = 4,
     num_warmup: int = 1000,
@@ -50,7 +51,10 @@ def sample(
             whose base measure is learned, for data in any units.
         alpha: The concentration: a positive number, or a `GammaPrior` to learn it.
             Default: `GammaPrior(1, 1)`.
-        method: The sampler. "slice" is Algorithm 2 of Franzolini and Gaffi.
+        method: The sampler. "slice" is Algorithm 2 of Franzolini and Gaffi, and the fastest.
+            "collapsed_slice", "crp" and "collapsed_crp" are exact too, and visit the points in
+            turn. "blocked_gibbs" samples a finite approximation.
+        truncation: The number of components of "blocked_gibbs".
         split_merge: Whether each iteration also tries a split or a merge. Default: yes, if
             the family has a marginal likelihood. False gives the paper's sampler.
         num_chains: How many chains to run, side by side under vmap.
@@ -78,8 +82,16 @@ def sample(
     table = read_table(data)
     model, units = build_model(table, family, alpha)
     kernel = choose_kernel(method, split_merge, model.family)
-    labels = starting_labels(seed, init, model.points.data.T[: model.points.n], num_chains)
+    truncation = checked_truncation(method, truncation)
+    rows = model.points.data.T[: model.points.n]
+    labels = starting_labels(seed, init, rows, num_chains, truncation)
 
+    if truncation:
+        if labels.max() >= truncation:
+            raise ValueError(
+                f"init has more clusters than truncation={truncation}. Start from fewer."
+            )
+        capacity = max_capacity = truncation
     states, limit = _initial_states(labels, model, capacity, max_capacity)
     if keep_labels is None:
         keep_labels = draws_in_budget(num_chains, labels.shape[1], growth.bytes_per_slot(states))
@@ -88,7 +100,9 @@ def sample(
 
     root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
     recorder = run_chains(root, kernel, states, model, schedule, limit, progress)
-    draws = recorder.draws(units.log_jacobian)
+    draws = recorder.draws(units.log_jacobian)._replace(method=method, truncation=truncation)
+    if truncation:
+        warn_if_binding(draws.num_clusters, truncation, len(rows))
     diagnostics.warn_of(diagnostics.find_problems(draws))
     return Posterior(draws, model.family, units, table)
 
@@ -97,7 +111,6 @@ def _initial_states(
     labels: np.ndarray, model: Model, capacity: int, max_capacity: int | None
 ) -> tuple[State, int]:
     """The chains' states, with room for their labels, and the limit on their growth."""
-
     labels = model.points.pad_labels(labels)
 
     def states_with(capacity: int) -> State:

@@ -15,12 +15,18 @@ KMEANS_POINTS = 20_000
 
 
 def starting_labels(
-    seed: np.random.SeedSequence, init: Any, points: np.ndarray, num_chains: int
+    seed: np.random.SeedSequence,
+    init: Any,
+    points: np.ndarray,
+    num_chains: int,
+    truncation: int | None,
 ) -> np.ndarray:
     """Labels without gaps for each chain, (chain, n), for `points` of shape (n, d)."""
     n = len(points)
     if init is None:
-        sizes = [min(SPREAD[chain % len(SPREAD)], n) for chain in range(num_chains)]
+        sizes = [
+            min(SPREAD[chain % len(SPREAD)], n, truncation or n) for chain in range(num_chains)
+        ]
     elif is_integer(init):
         if not 1 <= init <= n:
             raise ValueError(

@@ -126,7 +126,10 @@ def cluster_table(
     return ClusterTable(
         size=table[: draws.offsets[1]].sum(axis=0),
         weight=Interval.of(weights, level),
-        parameters=jax.tree.map(lambda *clusters: np.stack(clusters), *described),
+        parameters={
+            name: Interval(*np.stack([cluster[name] for cluster in described], axis=1))
+            for name in described[0]
+        },
         columns=columns,
         level=level,
     )

@@ -24,6 +24,8 @@ class Draws(NamedTuple):
     labels: np.ndarray  # (chain, kept draw, n)
     counts: np.ndarray  # (cluster,)
     atoms: Atom  # (cluster, ...) in working units
+    method: str = "slice"
+    truncation: int | None = None  # L, if the draws are from the finite model
 
     @property
     def offsets(self) -> np.ndarray:

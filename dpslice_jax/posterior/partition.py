@@ -19,6 +19,11 @@ FEWEST_DRAWS = 32
 FINALISTS = 4
 # Every point is tried in this many of the largest clusters; only doubtful ones in the rest.
 LARGE_CLUSTERS = 16
+# The estimate may have this many clusters, or as many as any draw. Without a limit, Binder's
+# loss gives thousands of boundary points a cluster each, to fit the draws' noise.
+MOST_CLUSTERS = 32
+# A search stops when a round gains less than this times n: below the Monte Carlo error.
+NEGLIGIBLE = 1e-9
 # Smaller gains are rounding error.
 TOLERANCE = 1e-12
 
@@ -27,18 +32,19 @@ def best_partition(draws: Draws, loss: str) -> np.ndarray:
     n = draws.labels.shape[2]
     cost = size_cost(loss, n)
     rng = np.random.default_rng(0)  # the same draws give the same estimate
+    most = max(MOST_CLUSTERS, int(draws.num_clusters.max()))
     final = draws.thinned(max(FINAL_LABELS // n, FEWEST_DRAWS)).label_rows()
     few = draws.thinned(max(SCREENING_LABELS // n, FEWEST_DRAWS)).label_rows()
 
-    screening = Search(few, cost, rng)
-    num_starts = int(np.clip(16 * SCREENING_LABELS // (n * len(few)), 4, 32))
+    screening = Search(few, cost, most, rng)
+    num_starts = int(np.clip(16 * SCREENING_LABELS // (n * len(few)), 2, 32))
     starts = [few[i] for i in rng.permutation(len(few))[:num_starts]] + [np.zeros(n, int)]
     found = sorted((screening.improve(start) for start in _distinct(starts)), key=lambda r: r[0])
     if len(few) == len(final):
         return found[0][1]
     finalists = _distinct([labels for _, labels in found])
     finalists = finalists[: int(np.clip(FINAL_LABELS // (4 * n * len(final)), 1, FINALISTS))]
-    search = Search(final, cost, rng)
+    search = Search(final, cost, most, rng)
     return min((search.improve(labels) for labels in finalists), key=lambda r: r[0])[1]
 
 
@@ -53,9 +59,10 @@ class Search:
     """
 
     def __init__(
-        self, rows: Sequence[np.ndarray], cost: np.ndarray, rng: np.random.Generator
+        self, rows: Sequence[np.ndarray], cost: np.ndarray, most: int, rng: np.random.Generator
     ) -> None:
-        self.rows, self.cost, self.rng = rows, cost, rng
+        self.rows, self.cost, self.most, self.rng = rows, cost, most, rng
+        self.negligible = NEGLIGIBLE * len(rows[0])
         self.step = np.diff(cost)  # what one more point adds to a cluster of each size
         self.share = 2 / len(rows)
         self.member, _ = incidence(rows)
@@ -65,9 +72,14 @@ class Search:
         """A local optimum, numbered by size, and its loss up to a constant."""
         self.labels = by_size(start)
         self.table = self._table(self.labels)
-        while self._merge() or self._reassign() or self._split():
-            pass
-        return self._loss(self.labels, self.table), by_size(self.labels)
+        self.loss, before = self._loss(self.labels, self.table), np.inf
+        while before - self.loss > self.negligible:
+            before = self.loss
+            self._merge()
+            self._reassign()
+            if before - self.loss <= self.negligible:
+                self._split()
+        return self.loss, by_size(self.labels)
 
     def _table(self, labels: np.ndarray) -> np.ndarray:
         if len(labels) > 1000:
@@ -89,8 +101,10 @@ class Search:
             cells = self.clusters_of[part].astype(np.intp) * width
             for column, change in ((self.labels, -1), (labels, 1)):
                 np.add.at(table.reshape(-1), (cells + column[part, None]).ravel(), np.int32(change))
-        if self._loss(labels, table) > self._loss(self.labels, self.table) - TOLERANCE:
+        loss = self._loss(labels, table)
+        if loss > self.loss - TOLERANCE:
             return False
+        self.loss = loss
         occupied = np.bincount(labels, minlength=width) > 0
         self.labels, self.table = (
             (np.cumsum(occupied) - 1)[labels],
@@ -98,21 +112,23 @@ class Search:
         )
         return True
 
-    def _reassign(self) -> bool:
+    def _reassign(self) -> None:
         """Move points to their best clusters: all once, then the closest calls until settled."""
-        points, moved = np.arange(len(self.labels)), False
+        points = np.arange(len(self.labels))
         while True:
             gains, targets = self._best_moves(points)
             order = np.argsort(-gains)
-            movers = order[gains[order] > TOLERANCE]
+            movers, before = order[gains[order] > TOLERANCE], self.loss
+            if len(points) == len(self.labels):
+                closest = points[order[: max(2 * len(movers), len(points) // 32, 256)]]
+            opening = targets[movers] < 0
+            movers = movers[~opening | (np.cumsum(opening) <= self.most - self.table.shape[1])]
             # Moves that each help may clash, but the best alone always works.
             while len(movers) and not self._try(points[movers], self._opened(targets[movers])):
                 movers = movers[: len(movers) // 2]
-            if not len(movers):
-                return moved
-            if not moved:
-                points = points[order[: max(4 * len(movers), len(points) // 32, 256)]]
-            moved = True
+            if before - self.loss <= self.negligible:
+                return
+            points = closest
 
     def _opened(self, targets: np.ndarray) -> np.ndarray:
         """Give each point that goes to -1 a new cluster of its own."""
@@ -136,7 +152,7 @@ class Search:
             )
             stay -= self.step[sizes[own] - 1]
             fit = np.full((len(part), len(sizes) + 1), -np.inf)
-            fit[:, -1] = self.step[0]
+            fit[:, -1] = self.step[0] if len(sizes) < self.most else -np.inf
             fit[:, large] = member @ to_large - self.step[sizes[large]]
             if len(small):
                 # No point fits a cluster better than the step at that cluster's size.
@@ -151,7 +167,7 @@ class Search:
     def _joining_cost(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self.cost[a + b] - self.cost[a] - self.cost[b]
 
-    def _merge(self) -> bool:
+    def _merge(self) -> None:
         """Merge disjoint pairs of clusters, whose gains add up."""
         sizes = np.bincount(self.labels)
         order = np.argsort(sizes)
@@ -168,12 +184,15 @@ class Search:
                 target[a] = others[gain.argmax()]
                 free[[a, target[a]]] = False
         points = np.flatnonzero(target[self.labels] != self.labels)
-        return len(points) > 0 and self._try(points, target[self.labels[points]])
+        if len(points):
+            self._try(points, target[self.labels[points]])
 
-    def _split(self) -> bool:
+    def _split(self) -> None:
         """Split off the part of a cluster that lies in one cluster of a random draw."""
         attempts = int(np.clip(8 * SCREENING_LABELS // self.clusters_of.size, 1, 16))
         sizes = np.bincount(self.labels)
+        if len(sizes) >= self.most:
+            return
         for draw in self.rng.permutation(len(self.rows))[:attempts]:
             cells = self.rows[draw].astype(np.intp) * len(sizes) + self.labels
             names, piece, counts = np.unique(cells, return_inverse=True, return_counts=True)
@@ -192,5 +211,4 @@ class Search:
             )
             points = np.flatnonzero(piece == proper[gain.argmax()])
             if gain.max() > TOLERANCE and self._try(points, np.full(len(points), len(sizes))):
-                return True
-        return False
+                return

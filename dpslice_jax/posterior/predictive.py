@@ -1,7 +1,8 @@
 """The law of a new point: its mean density, draws of that density, and draws of the point.
 
 Given a draw, the random measure has weights Dirichlet(n_1, ..., n_H, alpha) on the H atoms
-and on a fresh Dirichlet process, which is the unoccupied mass.
+and on a fresh Dirichlet process, which is the unoccupied mass. In the finite model of
+blocked Gibbs, each of the L components has alpha / L of that concentration.
 """
 
 import dataclasses
@@ -16,16 +17,25 @@ from dpslice_jax.families.base import Atom, Family
 from dpslice_jax.families.units import Units
 from dpslice_jax.posterior.blocks import Sums, map_rows, point_blocks
 from dpslice_jax.posterior.draws import Draws
-from dpslice_jax.streams import Stream
+from dpslice_jax.posterior.simulation import draw_base_atoms, draw_points
 
 # Sticks are broken off the unoccupied mass until this share of it is left. That share then
 # gets its mean, the prior predictive density, so no mass is lost.
 UNBROKEN = 1e-4
 
 
+def concentrations(draws: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Dirichlet parameters of each cluster, of each draw's unoccupied mass, and of one
+    of its empty components."""
+    alpha = draws.per_kept(draws.alpha).astype(float)
+    each = alpha / (draws.truncation or np.inf)
+    rest = alpha * (1 - np.diff(draws.offsets) / (draws.truncation or np.inf))
+    return draws.counts + each[draws.draw_of_cluster], rest, each
+
+
 def dirichlet_weights(rng: np.random.Generator, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The weight of each cluster, and the unoccupied mass of each kept draw."""
-    occupied, rest = rng.gamma(draws.counts), rng.gamma(draws.per_kept(draws.alpha))
+    occupied, rest = map(rng.gamma, concentrations(draws)[:2])
     total = np.add.reduceat(occupied, draws.offsets[:-1]) + rest
     return occupied / total[draws.draw_of_cluster], rest / total
 
@@ -53,23 +63,6 @@ def _atom_density(family: Family, atom: Atom, data: Array) -> Array:
     return family.log_density(atom, data)
 
 
-def _base_atom(shared: tuple[Family, Array], row: tuple[Stream, dict[str, Array]]) -> Atom:
-    (family, example), (stream, learned) = shared, row
-    return family.replace(**learned).draw_atom(stream, family.empty_statistics(example), None)
-
-
-def _point(family: Family, row: tuple[Stream, Atom]) -> Array:
-    return family.draw_point(*row)
-
-
-def _streams(rng: np.random.Generator, count: int) -> Stream:
-    return Stream(rng.integers(2**32, size=(count, 2), dtype=np.uint32))  # type: ignore[arg-type]
-
-
-def _pick(tree: Any, index: np.ndarray) -> Any:
-    return jax.tree.map(lambda a: a[index], tree)
-
-
 class Predictive:
     """The predictive law of some columns, from some kept draws. Values are in the data's units."""
 
@@ -79,11 +72,11 @@ class Predictive:
         self.draws, self.family, self.columns = draws, family, columns
         self.d = len(units.centre)
         self.units = Units(*(a[list(columns)] for a in units))
-        self.alpha = draws.per_kept(draws.alpha).astype(float)
         self.learned = jax.tree.map(draws.per_kept, draws.hyperparameters)
         # The chance of each cluster and of a new one, over all the draws together.
-        total = (draws.labels.shape[2] + self.alpha) * len(self.alpha)
-        self.occupied, self.new = draws.counts / total[draws.draw_of_cluster], self.alpha / total
+        occupied, rest, _ = concentrations(draws)
+        total = (draws.labels.shape[2] + draws.per_kept(draws.alpha).astype(float)) * len(rest)
+        self.occupied, self.new = occupied / total[draws.draw_of_cluster], rest / total
 
     def log_joint(self, values: np.ndarray, groups: np.ndarray, num_groups: int) -> np.ndarray:
         """The log density of each row together with each group of clusters, or with a new
@@ -105,9 +98,10 @@ class Predictive:
         """The log density under a random measure from each draw: blocks of (draw, point)."""
         weights, rest = dirichlet_weights(rng, self.draws)
         all_weights, owners = [weights], [self.draws.draw_of_cluster]
-        left = np.ones_like(rest)
+        left, (_, remaining, each) = np.ones_like(rest), concentrations(self.draws)
         while len(live := np.flatnonzero(left > UNBROKEN)):
-            kept = 1 - rng.beta(1, np.maximum(self.alpha[live], 1e-300))
+            remaining = remaining - each
+            kept = 1 - rng.beta(1 + each[live], np.maximum(remaining[live], 1e-300))
             all_weights.append(rest[live] * left[live] * (1 - kept))
             owners.append(live)
             left[live] *= kept
@@ -125,31 +119,18 @@ class Predictive:
         """New rows, and the cluster of the draws that each came from, or -1 for a new one."""
         chances = np.concatenate([self.occupied, self.new * new])
         source = rng.choice(len(chances), count, p=chances / chances.sum())
+        fresh = source >= len(self.occupied)
         rows = np.empty((count, self.d))
-        for start in range(0, count, 4096):  # each row takes a copy of its atom
-            part = np.arange(start, min(start + 4096, count))
-            old, fresh = (
-                part[source[part] < len(self.occupied)],
-                part[source[part] >= len(self.occupied)],
-            )
-            if len(old):
-                rows[old] = self._points(rng, _pick(self.draws.atoms, source[old]))
-            if len(fresh):
-                rows[fresh] = self._points(
-                    rng, self._base_atoms(rng, source[fresh] - len(self.occupied))
-                )
-        return self.units.decode(rows[:, self.columns]), np.where(
-            source < len(self.occupied), source, -1
-        )
-
-    def _points(self, rng: np.random.Generator, atoms: Atom) -> np.ndarray:
-        return map_rows(_point, self.family, (_streams(rng, len(jax.tree.leaves(atoms)[0])), atoms))
+        if not fresh.all():
+            rows[~fresh] = draw_points(rng, self.family, self.draws.atoms, source[~fresh])
+        if fresh.any():
+            atoms = self._base_atoms(rng, source[fresh] - len(self.occupied))
+            rows[fresh] = draw_points(rng, self.family, atoms, np.arange(fresh.sum()))
+        return self.units.decode(rows[:, self.columns]), np.where(fresh, -1, source)
 
     def _base_atoms(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
-        shared = (self.family, np.zeros((self.d, 1)))
-        return map_rows(
-            _base_atom, shared, (_streams(rng, len(owners)), _pick(self.learned, owners))
-        )
+        learned = {name: values[owners] for name, values in self.learned.items()}
+        return draw_base_atoms(rng, self.family, self.d, learned, len(owners))
 
     def _atoms(self, atoms: Atom, weights: np.ndarray, groups: np.ndarray, num_groups: int) -> Sums:
         if self.columns != tuple(range(self.d)):

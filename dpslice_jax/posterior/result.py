@@ -32,6 +32,7 @@ class Posterior:
         labels: From 0 to H - 1, in a small integer type, (chain, kept draw, n).
         kept_draws: Which draws the labels belong to, (kept draw,).
         hyperparameters: The learned parameters of the base measure, each (chain, draw, ...).
+        method: The sampler that made the draws.
         columns: The names of the data's columns, or None if it had none.
     """
 
@@ -44,6 +45,7 @@ class Posterior:
         self.kept_draws = draws.kept
         factors = family.hyper_units(units)
         self.hyperparameters = {k: v * factors.get(k, 1) for k, v in draws.hyperparameters.items()}
+        self.method = draws.method
         self.columns = table.columns
         self._draws, self._family, self._units, self._table = draws, family, units, table
         self._estimates: dict[str, tuple[np.ndarray, np.ndarray]] = {}

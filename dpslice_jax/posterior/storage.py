@@ -45,6 +45,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
             arrays[f"family/{key}"] = value
     arrays |= {f"{group}/{k}": v for group, members in groups.items() for k, v in members.items()}
     header = {"format": FORMAT, "version": VERSION, "family": name, "columns": table.columns}
+    header |= {"method": draws.method, "truncation": draws.truncation}
 
     with (
         _replacing(Path(path)) as file,
@@ -131,6 +132,8 @@ def _contents(header: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
         **{key: tree[key] for key in _PLAIN},
         hyperparameters={key: tree["hyperparameters"][key] for key in priors},
         atoms=family.atom_type(**tree["atoms"]),
+        method=header["method"],
+        truncation=header["truncation"],
     )
     columns = header["columns"] and tuple(header["columns"])
     return draws, family, Units(**tree["units"]), Table(tree["data"], columns)

@@ -1,11 +1,13 @@
 """Allocating all points at once under their slices: lines 21 to 25 of Algorithm 2."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax import streams
-from dpslice_jax.families.base import Atom, Family
+from dpslice_jax.families.base import Atom, Data, Likelihood
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.points import Batch, Points
 from dpslice_jax.samplers.sticks import Slices
@@ -15,7 +17,7 @@ Choice = tuple[Array, Array]  # each point's label so far, and the log of the ma
 
 def allocate(
     stream: streams.Stream,
-    family: Family,
+    family: Likelihood,
     points: Points,
     slices: Slices,
     weights: Array,
@@ -30,25 +32,63 @@ def allocate(
         # With the heaviest first, later tiles lie below most slices and skip those rows.
         weights, atoms = tiles.take((weights, atoms), tiles.largest_first(weights))
 
-    def visit(start: Array, batch: Batch, choice: Choice) -> Choice:
-        weight, atom = tiles.read((weights, atoms), start, points.tile)
-        log_mass = jax.vmap(family.log_density, (0, None))(atom, batch.take(points.data))
-        log_mass += jax.vmap(family.log_penalty)(atom)[:, None]
-        # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
-        above = (weight[:, None] >= batch.take(slices.values)[None]) & ~jnp.isnan(log_mass)
-        uniform = streams.uniform_at(stream.fold(start), batch.ids)
-        so_far = batch.take(choice)
-        return batch.put(choice, pick(uniform, jnp.where(above, log_mass, -jnp.inf), start, so_far))
+    def log_prior(start: Array, batch: Batch) -> Array:
+        above = tiles.read(weights, start, points.tile)[:, None] >= batch.take(slices.values)[None]
+        return jnp.where(above, 0, -jnp.inf)
 
     def reached(start: Array) -> Array:
         return slices.row_minima <= jnp.max(tiles.read(weights, start, points.tile))
 
+    return _allocate(stream, family, points, atoms, extent, log_prior, reached), atoms
+
+
+def allocate_by_weight(
+    stream: streams.Stream,
+    family: Likelihood,
+    points: Points,
+    log_weights: Array,
+    atoms: Atom,
+    extent: Array,
+) -> Array:
+    """Give each point a component with chance in proportion to weight times likelihood."""
+
+    def log_prior(start: Array, batch: Batch) -> Array:
+        return tiles.read(log_weights, start, points.tile)[:, None]
+
+    everyone = tiles.slots_from(0, points.padded) < points.n
+    labels = _allocate(stream, family, points, atoms, extent, log_prior, None)
+    return jnp.where(everyone, labels, -1)
+
+
+def _allocate(
+    stream: streams.Stream,
+    family: Likelihood,
+    points: Points,
+    atoms: Atom,
+    extent: Array,
+    log_prior: Callable[[Array, Batch], Array],
+    reached: Callable[[Array], Array] | None,
+) -> Array:
+    def visit(start: Array, batch: Batch, choice: Choice) -> Choice:
+        fit = log_likelihoods(
+            family, tiles.read(atoms, start, points.tile), batch.take(points.data)
+        )
+        uniform = streams.uniform_at(stream.fold(start), batch.ids)
+        return batch.put(
+            choice, pick(uniform, fit + log_prior(start, batch), start, batch.take(choice))
+        )
+
     nothing = (
         jnp.full(points.padded, -1, jnp.int32),
-        jnp.full(points.padded, -jnp.inf, weights.dtype),
+        jnp.full(points.padded, -jnp.inf, streams.float_type()),
     )
-    labels, _ = points.for_tiles(extent, reached, visit, nothing)
-    return labels, atoms
+    return points.for_tiles(extent, reached, visit, nothing)[0]
+
+
+def log_likelihoods(family: Likelihood, atoms: Atom, data: Data) -> Array:
+    """Of each point under each of a tile's atoms, (tile, batch)."""
+    penalties = jax.vmap(family.log_penalty)(atoms)
+    return jax.vmap(family.log_density, (0, None))(atoms, data) + penalties[:, None]
 
 
 def pick(uniform: Array, log_mass: Array, start: Array, so_far: Choice) -> Choice:
@@ -57,6 +97,8 @@ def pick(uniform: Array, log_mass: Array, start: Array, so_far: Choice) -> Choic
     One uniform and a running sum do it. The sum starts at the lightest component, because
     uniforms are finest near 0.
     """
+    # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
+    log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
     labels = [start + jnp.int32(k) for k in range(len(log_mass))]
     # With a comparison of our own, XLA fuses this; its library's maximum is slow on a short axis.
     floor = jnp.finfo(log_mass.dtype).min

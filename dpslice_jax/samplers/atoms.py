@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax.families.base import Atom, Family, Statistics
+from dpslice_jax.families.base import Atom, Likelihood, Statistics
 from dpslice_jax.samplers import tiles
 from dpslice_jax.streams import Stream, float_type
 
 
 def draw_atoms(
-    stream: Stream, family: Family, statistics: Statistics, atoms: Atom, extent: Array
+    stream: Stream, family: Likelihood, statistics: Statistics, atoms: Atom, extent: Array
 ) -> tuple[Atom, Array]:
     """Draw each atom below `extent` given its points, which for a new stick means from the base.
 

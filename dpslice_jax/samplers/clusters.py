@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax.families.base import Atom, Family, Statistics
+from dpslice_jax.families.base import Atom, Likelihood, Statistics
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.points import Batch, Points
 from dpslice_jax.samplers.state import State
@@ -25,7 +25,7 @@ class Clusters(NamedTuple):
         return self.statistics.count
 
 
-def relabel(state: State, points: Points, family: Family) -> tuple[Clusters, Atom]:
+def relabel(state: State, points: Points, family: Likelihood) -> tuple[Clusters, Atom]:
     """Number the occupied clusters from the largest down, and move their atoms with them."""
     labels = points.pad_labels(state.labels)
     # A CPU finds the maxima of floats much faster than those of integers.

@@ -6,10 +6,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from dpslice_jax import streams
-from dpslice_jax.families.base import Atom, Family
+from dpslice_jax.families.base import Atom, Likelihood
 from dpslice_jax.parameters import GammaPrior
 from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.clusters import Clusters
 from dpslice_jax.samplers.state import State
+from dpslice_jax.special import log_rising
+
+_GRID = 16
 
 
 def update_alpha(
@@ -32,8 +36,47 @@ def update_alpha(
     return jnp.exp(jnp.where(larger, log_gamma[3], log_gamma[2])) / rate
 
 
+def update_finite_alpha(
+    stream: streams.Stream,
+    prior: Array | GammaPrior,
+    alpha: Array,
+    clusters: Clusters,
+    n: Array,
+    truncation: int,
+) -> Array:
+    """Update alpha under weights Dirichlet(alpha / L), which are integrated out.
+
+    It has no conjugate form. So a grid in log alpha is laid with the current value at a
+    random place, and a Gibbs step picks among the grid's points.
+    """
+    if not isinstance(prior, GammaPrior):
+        return prior
+    for_place, for_spacing, for_choice = streams.uniform(stream, (3,))
+    # The posterior's spread in log alpha is about 1 / sqrt(shape + H).
+    spacing = 1.5 * for_spacing / jnp.sqrt(prior.shape + clusters.number.astype(alpha.dtype))
+    grid = alpha * jnp.exp(
+        spacing * (jnp.arange(_GRID, dtype=alpha.dtype) - jnp.floor(for_place * _GRID))
+    )
+    each = grid / truncation
+
+    def add(start: Array, total: Array) -> Array:
+        sizes = tiles.read(clusters.counts, start).astype(alpha.dtype)
+        terms = (
+            jax.vmap(log_rising, (0, None))(jnp.maximum(sizes, 1), each)
+            - jax.lax.lgamma(each)[None]
+        )
+        return total + tiles.masked_sum(sizes > 0, terms)
+
+    start = prior.shape * jnp.log(grid) - prior.rate * grid
+    start += jax.lax.lgamma(grid) - log_rising(n.astype(alpha.dtype), grid)
+    # A grid point that underflows gives NaN; it gets no mass.
+    log_target = jnp.nan_to_num(tiles.for_tiles(clusters.number, add, start), nan=-jnp.inf)
+    running = jnp.cumsum(jax.nn.softmax(log_target))
+    return tiles.take(grid, jnp.sum(running < for_choice * running[-1], dtype=jnp.int32))
+
+
 def update_base(
-    stream: streams.Stream, family: Family, state: State, atoms: Atom, num_clusters: Array
+    stream: streams.Stream, family: Likelihood, state: State, atoms: Atom, num_clusters: Array
 ) -> dict[str, Array]:
     """Draw the learned parameters given the occupied atoms. Empty slots are integrated out."""
     priors = family.hyperpriors()

@@ -68,7 +68,12 @@ class Points:
     @property
     def tile(self) -> int:
         """How many components to evaluate at once."""
-        return tiles.TILE if self.is_small else tiles.TILE // 2
+        if self.is_small:
+            return tiles.TILE
+        # Narrow tiles skip more components. But with one column and modest n, few rows can be
+        # skipped, and a tile's uniform costs more than its densities.
+        values = sum(leaf.size for leaf in jax.tree.leaves(self.data))
+        return 6 if values == self.padded <= 2**16 else 4
 
     def by_row(self, reduce: Callable[..., Array], values: Array) -> Array:
         """Reduce each row of points to one value. Small data has a row for each point."""
@@ -84,24 +89,26 @@ class Points:
     def for_tiles(
         self,
         extent: Array,
-        wanted: Callable[[Array], Array],
+        wanted: Callable[[Array], Array] | None,
         body: Callable[[Array, Batch, T], T],
         carry: T,
     ) -> T:
         """Run `body(start, batch, carry)` over the tiles of slots and the batches of points.
 
         A tile meets at least the rows in the mask `wanted(start)`. The body must do nothing
-        to the points of the other rows.
+        to the points of the other rows. With no `wanted`, every tile meets every row.
         """
         if self.is_small:
             whole = Batch(jnp.arange(self.padded, dtype=jnp.int32), lambda a: a, lambda _, new: new)
             return tiles.for_tiles(extent, lambda s, c: body(s, whole, c), carry, self.tile)
 
         def one_tile(start: Array, carry: T) -> T:
+            visit = functools.partial(body, start)
+            if wanted is None:
+                return self._for_all(jnp.array(True), visit, carry)
             rows = wanted(start)
             # Gathering rows pays only if it leaves most of them out.
             dense = tiles.across_chains(jnp.sum(rows, dtype=jnp.int32)) > len(rows) * 3 // 4
-            visit = functools.partial(body, start)
             return self._for_rows(rows & ~dense, visit, self._for_all(dense, visit, carry))
 
         return tiles.for_tiles(extent, one_tile, carry, self.tile)
@@ -151,6 +158,8 @@ class Points:
 
 def running_count(mask: Array) -> Array:
     """The cumulative sum of a mask."""
+    if len(mask) <= 512:
+        return jnp.cumsum(mask, dtype=jnp.int32)
     # Within a row, a matrix product is several times faster than XLA's cumsum on a CPU.
     rows = _as_rows(_pad(mask, -(-len(mask) // ROW) * ROW, 0)).astype(jnp.float32)
     inside = (rows @ np.triu(np.ones((ROW, ROW), np.float32))).astype(jnp.int32)

@@ -15,9 +15,9 @@ from dpslice_jax import streams
 from dpslice_jax.families.base import ConjugateFamily, Statistics
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.clusters import Clusters
+from dpslice_jax.samplers.division import divide
 from dpslice_jax.samplers.points import Points, running_count
-from dpslice_jax.samplers.sequential import divide
-from dpslice_jax.special import log_beta
+from dpslice_jax.special import log_beta, log_rising
 
 # Partners' chances are whole numbers up to this, so that their sum is exact at any capacity.
 _BEST_PARTNER = 2**14
@@ -37,8 +37,12 @@ def split_or_merge(
     clusters: Clusters,
     alpha: Array,
     capacity: int,
+    truncation: int | None = None,
 ) -> Clusters:
-    """One move. It keeps the posterior of the partition given alpha and the base measure."""
+    """One move. It keeps the posterior of the partition given alpha and the base measure.
+
+    With a `truncation`, that is the posterior of the finite model of blocked Gibbs.
+    """
     for_choices, for_division, for_test = stream.split(3)
     coins, pick, ticket, *ranks = streams.words(for_choices, (5,))
     labels, statistics, number, _ = clusters
@@ -62,15 +66,14 @@ def split_or_merge(
     second = jnp.where(splitting, number, pair[1])
     split = tiles.put(statistics, jnp.stack([first, second]), division.statistics)
     after = partners(family, split, first, jnp.where(splitting, number + 1, 0))
-    log_ratio = _log_split_ratio(
-        tiles.choose(splitting, after, before),
-        second,
-        division.statistics.count,
-        jnp.where(splitting, number + 1, number),
-        alpha,
-        points.n,
+    in_split = tiles.choose(splitting, after, before)
+    sides, split_number = division.statistics.count, jnp.where(splitting, number + 1, number)
+    log_ratio = (
+        _log_prior_ratio(sides, split_number, alpha, truncation)
+        - tiles.take(in_split.log_gain, second)
+        + _log_choice_ratio(in_split.tickets, second, sides, split_number, points.n)
+        - division.log_probability
     )
-    log_ratio -= division.log_probability
     log_uniform = jnp.log(streams.uniform(for_test))
     accepted = possible & (log_uniform < jnp.where(splitting, log_ratio, -log_ratio))
 
@@ -112,19 +115,29 @@ def partners(
     return Partners(log_gain, jnp.where(other, tickets, 0).astype(jnp.uint32))
 
 
-def _log_split_ratio(
-    in_split: Partners, second: Array, sides: Array, number: Array, alpha: Array, n: Array
-) -> Array:
-    """Split over merged: the posterior, times the chance of picking these anchors to go back.
+def _log_prior_ratio(sides: Array, number: Array, alpha: Array, truncation: int | None) -> Array:
+    """The prior of the split state, which has `number` clusters, over that of the merged one."""
+    a, b = sides.astype(alpha.dtype)
+    if truncation is None:
+        return jnp.log(alpha) + log_beta(a, b)
+    each, free = alpha / truncation, (truncation + 1 - number).astype(alpha.dtype)
+    return (
+        jnp.log(free)
+        + log_beta(a + each, b + each)
+        + log_rising(a + b + each, each)
+        - jax.lax.lgamma(each)
+    )
 
-    `number` counts the clusters of the split state, where `in_split` rates the partners.
-    """
-    log_gain, tickets = tiles.take(in_split, second)
-    total = jnp.sum(in_split.tickets, dtype=jnp.uint32)
-    a, b, h, tickets, total = (x.astype(alpha.dtype) for x in (*sides, number, tickets, total))
-    to_merge = tickets / total / (h * a * b)
-    to_split = 0.5 * (1 / (h - 1) + (a + b) / n.astype(a.dtype)) / ((a + b) * (a + b - 1))
-    return jnp.log(alpha) + log_beta(a, b) - log_gain + jnp.log(to_merge / to_split)
+
+def _log_choice_ratio(
+    tickets: Array, second: Array, sides: Array, number: Array, n: Array
+) -> Array:
+    """The chance of picking these anchors in the split state, over that in the merged one."""
+    counts = (*sides, number, n, tiles.take(tickets, second), jnp.sum(tickets, dtype=jnp.uint32))
+    a, b, h, n, ticket, total = (x.astype(streams.float_type()) for x in counts)
+    to_merge = ticket / total / (h * a * b)
+    to_split = 0.5 * (1 / (h - 1) + (a + b) / n) / ((a + b) * (a + b - 1))
+    return jnp.log(to_merge / to_split)
 
 
 def _below(word: Array, limit: Array | int) -> Array:

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax.families.base import Atom, Data, Family
+from dpslice_jax.families.base import Atom, Data, Likelihood
 from dpslice_jax.parameters import GammaPrior
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.points import Points
@@ -20,7 +20,7 @@ class Model(NamedTuple):
     """Everything that stays fixed along a chain, in working units."""
 
     points: Points
-    family: Family
+    family: Any  # a Likelihood; on the host, a whole Family
     alpha: Array | GammaPrior
 
 
@@ -68,7 +68,7 @@ def initial_state(labels: Array, model: Model, capacity: int) -> State:
     """
     hyperparameters = {name: p.mean for name, p in model.family.hyperpriors().items()}
 
-    def one_atom(family: Family, data: Data) -> Atom:
+    def one_atom(family: Likelihood, data: Data) -> Atom:
         stream = Stream(jnp.zeros(2, jnp.uint32))
         return family.draw_atom(stream, family.empty_statistics(data), None)
 

@@ -13,6 +13,13 @@ from dpslice_jax.tables import read_table
 from tests import exact
 from tests.cases import CASES
 
+# In one column, InvGamma(shape, scale) is InvWishart(2 shape, 2 scale).
+ROUNDED_LINE = (
+    exact.LINE[:, None],
+    families.Normal(0.3, 0.4, 2.0, 0.7, rounding_variance=0.2),
+    exact.multivariate([0.3], 0.4, 4.0, np.array([[1.4]]), 0.2),
+)
+
 
 @jax.jit
 def evaluate(family, data, first, second):
@@ -22,27 +29,34 @@ def evaluate(family, data, first, second):
     return (
         family.log_marginal(union),
         family.log_predictive(union, data),
+        family.log_join(union, data),
+        family.log_marginal(family.remove(union, family.statistics(data, second))),
         family.log_likelihood(atom, union),
         pointwise @ (first | second).astype(float),
     )
 
 
-@pytest.mark.parametrize("name", ["known", "normal", "diagonal", "full", "rounded"])
+@pytest.mark.parametrize("name", ["known", "normal", "diagonal", "full", "rounded", "rounded line"])
 @settings(deadline=None, max_examples=25, derandomize=True)
 @given(sides=st.lists(st.integers(0, 2), min_size=6, max_size=6))
 def test_formulas_hold_for_any_two_sets_of_points(name, sides):
-    values, family, log_marginal = CASES[name]
+    values, family, log_marginal = (CASES | {"rounded line": ROUNDED_LINE})[name]
     model, units = build_model(read_table(values), family, 1.0)
     sides = np.array(sides)
     found = evaluate(model.family, model.points.data[:, :6], sides == 1, sides == 2)
-    marginal, predictive, summed, pointwise = jax.device_get(found)
+    marginal, predictive, joined, reduced, summed, pointwise = jax.device_get(found)
     members = values[sides > 0]
     expected = log_marginal(members) if len(members) else 0.0
     assert marginal + len(members) * units.log_jacobian == pytest.approx(expected, abs=1e-4)
     assert summed == pytest.approx(pointwise, rel=1e-4, abs=1e-4)
-    if name != "rounded":  # whose marginal also charges the new point its penalty
-        extended = [log_marginal(np.concatenate([members, [y]])) - expected for y in values]
-        np.testing.assert_allclose(predictive + units.log_jacobian, extended, atol=1e-4)
+    left = values[sides == 1]
+    assert reduced + len(left) * units.log_jacobian == pytest.approx(
+        log_marginal(left) if len(left) else 0, abs=1e-4
+    )
+    extended = [log_marginal(np.concatenate([members, [y]])) - expected for y in values]
+    np.testing.assert_allclose(joined + units.log_jacobian, extended, atol=1e-4)
+    if "rounded" not in name:  # where joining also charges the point its penalty
+        np.testing.assert_allclose(predictive, joined, atol=1e-5)
 
 
 def test_a_family_is_a_pytree():

@@ -51,9 +51,9 @@ def test_nor_does_it_with_moves_hyperpriors_and_batches():
     data, _ = blobs(0, 2200, 1, 12, distance=30.0)
     tight, roomy = (
         dp.sample(0, data, capacity=capacity, init=2, num_chains=1, num_warmup=0, num_samples=150)
-        for capacity in (12, 48)
+        for capacity in (16, 32)
     )
-    assert tight.num_components.max() > 12
+    assert tight.num_components.max() > 16
     assert_same(tight, roomy)
 
 
@@ -188,6 +188,9 @@ def test_progress_bar(capsys):
         ({"capacity": 0}, "capacity"),
         ({"keep_labels": -1}, "keep_labels"),
         ({"method": "gibbs"}, "method must be"),
+        ({"method": "blocked_gibbs"}, "Give truncation=L"),
+        ({"truncation": 10}, "has no truncation"),
+        ({"method": "blocked_gibbs", "truncation": 2, "init": 3}, "more clusters than truncation"),
         ({"split_merge": "yes"}, "split_merge"),
         ({"family": "normal"}, "dpslice_jax.families"),
         ({"key": exact.LINE}, "It comes first"),

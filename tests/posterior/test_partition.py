@@ -32,7 +32,7 @@ def assert_optimal(posterior, loss):
 @pytest.mark.parametrize("loss", ["vi", "binder"])
 @pytest.mark.parametrize("name", ["neal", "normal"])
 def test_the_estimate_of_a_tiny_posterior_is_the_brute_force_optimum(name, loss):
-    assert_optimal(run(name), loss)
+    assert_optimal(posterior_of(run(name).labels[:, ::40]), loss)
 
 
 @pytest.mark.parametrize("loss", ["vi", "binder"])

@@ -24,7 +24,7 @@ def test_allocation_has_the_masked_probabilities_in_dense_and_scattered_tiles():
     means = rng.normal(size=(24, 1)).astype(np.float32)
     means[live:] = np.nan  # empty slots must stay out
     slices = rng.random(n).astype(np.float32)
-    points = Points.of(data[None])
+    points = Points.of(jnp.asarray(data[None]))
     padded = np.pad(slices, (0, points.padded - n), constant_values=np.inf)
     atoms = jax.vmap(DiagonalAtom.of)(jnp.asarray(means), jnp.zeros_like(means))
 

@@ -52,7 +52,7 @@ def test_weights_that_ignore_the_counts_fail(monkeypatch):
     class Wrong(slice_module.SliceKernel):
         """A class of its own, so that its compiled code is never reused."""
 
-    monkeypatch.setattr(methods, "SliceKernel", Wrong)
+    monkeypatch.setitem(methods.KERNELS, "slice", Wrong)
     monkeypatch.setattr(
         slice_module,
         "draw_weights",
@@ -63,7 +63,7 @@ def test_weights_that_ignore_the_counts_fail(monkeypatch):
 
 def test_float64_matches_enumeration():
     with jax.enable_x64():
-        posterior = run.__wrapped__("full", PRIOR, split_merge=True, num_samples=3000)
+        posterior = run.__wrapped__("full", PRIOR, num_samples=4000)
     assert posterior.alpha.dtype == np.float64
     assert exact.matches(posterior.labels, truth("full", PRIOR))
 

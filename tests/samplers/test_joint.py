@@ -15,10 +15,10 @@ from scipy import stats
 
 import dpslice_jax as dp
 from dpslice_jax import families, streams
+from dpslice_jax.inference.methods import KERNELS
 from dpslice_jax.inference.model import DEFAULT_ALPHA, build_model
 from dpslice_jax.samplers import hyperparameters
 from dpslice_jax.samplers.points import Points
-from dpslice_jax.samplers.slice import SliceKernel
 from dpslice_jax.samplers.state import initial_state
 from dpslice_jax.tables import read_table
 from tests import exact
@@ -70,10 +70,10 @@ def features(state, data):
     return np.array([*shape, *bounded, *bounded**2, clusters * bounded[0]], float)
 
 
-def keeps_the_joint(model, n, replicates, steps, split_merge=True):
+def keeps_the_joint(model, n, replicates, steps, method="slice", split_merge=True):
     rng = np.random.default_rng(1)
     blank = initial_state(np.zeros(n, np.int32), model, 256)
-    kernel = SliceKernel(split_merge)
+    kernel = KERNELS[method](split_merge)
 
     @jax.jit
     def advance(key, state, points):
@@ -108,12 +108,18 @@ def test_it_does_so_on_data_large_enough_for_batches_and_stages():
     )
 
 
+@pytest.mark.parametrize("method", ["collapsed_slice", "crp"])
+def test_so_do_sweeps_over_several_windows(method):
+    model = default_model(families.Normal(), 40, 1)
+    assert keeps_the_joint(model, 40, replicates=1500, steps=5, method=method, split_merge=False)
+
+
 def test_letting_empty_slots_into_the_hyperparameter_update_fails(monkeypatch):
     def with_zeroed_slot(stream, family, state, atoms, number):
         live = jnp.arange(len(atoms.root)) < number
         atoms = jax.tree.map(lambda a: (a.T * live).T, atoms)
         return hyperparameters.update_base(stream, family, state, atoms, number + 1)
 
-    monkeypatch.setattr(dp.samplers.slice, "update_base", with_zeroed_slot)
+    monkeypatch.setattr(dp.samplers.iteration, "update_base", with_zeroed_slot)
     model = default_model(families.Normal(), 12, 1)
     assert not keeps_the_joint(model, 12, replicates=2000, steps=10, split_merge=False)

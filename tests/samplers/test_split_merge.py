@@ -43,12 +43,12 @@ def test_the_move_alone_matches_enumeration(name):
 
 
 def test_a_move_that_ignores_how_partners_are_chosen_fails(monkeypatch):
-    right = split_merge._log_split_ratio
+    right = split_merge._log_choice_ratio
 
-    def as_if_uniform(partners, *rest):
-        return right(partners._replace(tickets=jnp.minimum(partners.tickets, 1)), *rest)
+    def as_if_uniform(tickets, *rest):
+        return right(jnp.minimum(tickets, 1), *rest)
 
-    monkeypatch.setattr(split_merge, "_log_split_ratio", as_if_uniform)
+    monkeypatch.setattr(split_merge, "_log_choice_ratio", as_if_uniform)
     assert not exact.matches(moves_alone("known"), truth("known"))
 
 

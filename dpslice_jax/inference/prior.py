@@ -1,0 +1,118 @@
+"""Drawing from the prior: independent draws, and the paper's generative chain."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from dpslice_jax import streams
+from dpslice_jax.arguments import count, seed_of
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.flat import Flat
+from dpslice_jax.families.units import Units
+from dpslice_jax.inference.algorithm import as_algorithm
+from dpslice_jax.inference.model import build_model, checked_family
+from dpslice_jax.parameters import GammaPrior
+from dpslice_jax.posterior.simulation import draw_base_atoms, draw_points
+from dpslice_jax.samplers import generative
+from dpslice_jax.samplers.points import Points
+from dpslice_jax.samplers.state import Model, State
+from dpslice_jax.tables import Table
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
+
+@dataclasses.dataclass(frozen=True)
+class PriorDraws:
+    """Independent draws of a partition, its atoms and its data."""
+
+    labels: np.ndarray  # (draw, n), numbered in order of appearance
+    data: np.ndarray  # (draw, n, d), or (draw, n) for one column
+    atoms: dict[str, np.ndarray]  # each (draw, most clusters, ...), NaN past a draw's clusters
+    num_clusters: np.ndarray  # (draw,)
+    alpha: np.ndarray  # (draw,)
+
+
+def sample_prior(
+    key: Any, n: int, family: Any, alpha: Any = None, num_samples: int = 1000
+) -> PriorDraws:
+    """Independent, exact draws of n points from a Dirichlet process mixture.
+
+    `family` and `alpha` are as for `dp.sample`. The family's parameters set the number of
+    columns. Those left out take the defaults for columns with median 0 and spread 1.
+    """
+    rng = np.random.default_rng(seed_of(key))
+    n, draws = count("n", n), count("num_samples", num_samples)
+    model, units = _without_data(family, alpha)
+
+    def drawn(value: Any) -> np.ndarray:
+        if isinstance(value, GammaPrior):
+            return rng.gamma(value.shape, 1 / value.rate, (draws, *np.shape(value.mean)))
+        return np.full(draws, value)
+
+    alphas = drawn(model.alpha)
+    labels = _restaurant(rng, n, alphas)
+    clusters = labels.max(axis=1) + 1
+    learned = {k: drawn(v).repeat(clusters, axis=0) for k, v in model.family.hyperpriors().items()}
+    atoms = draw_base_atoms(rng, model.family, len(units.centre), learned, clusters.sum())
+    owners = (np.cumsum(clusters) - clusters)[:, None] + labels
+    data = units.decode(draw_points(rng, model.family, atoms, owners.ravel())).reshape(draws, n, -1)
+
+    padded = {}
+    for name, values in model.family.describe(atoms, units).items():
+        padded[name] = np.full((draws, clusters.max(), *values.shape[1:]), np.nan)
+        padded[name][np.arange(clusters.max()) < clusters[:, None]] = values
+    return PriorDraws(
+        labels, data[..., 0] if data.shape[2] == 1 else data, padded, clusters, alphas
+    )
+
+
+def prior_sampler(
+    n: int, family: Any, alpha: Any = None, capacity: int = 128
+) -> "SamplingAlgorithm":
+    """Algorithm 1 of Franzolini and Gaffi, corrected, as a BlackJAX `SamplingAlgorithm`.
+
+    It works as `dp.slice_sampler` does, overflow included, and its info also has `data`,
+    drawn for the new state's labels. For independent draws use `dp.sample_prior`.
+    """
+    model, units = _without_data(family, alpha)
+    points = Points.of(np.zeros((len(units.centre), count("n", n)), streams.float_type()))
+    flat = Model(points, Flat(), model.alpha)
+
+    def step(key: jax.Array, state: State, flat: Model) -> tuple[State, generative.PriorInfo]:
+        state, info = _step(key, state, flat, model.family)
+        data = units.centre[None] + info.data * units.spread[None]
+        return state, info._replace(data=data[:, 0] if data.shape[1] == 1 else data)
+
+    return as_algorithm(flat, n, capacity, step)
+
+
+@jax.jit
+def _step(
+    key: jax.Array, state: State, flat: Model, family: Family
+) -> tuple[State, generative.PriorInfo]:
+    return generative.step(streams.from_key(key), state, flat, family)
+
+
+def _without_data(family: Any, alpha: Any) -> tuple[Model, Units]:
+    """The model for two stand-in rows, which have spread 1 about the prior mean."""
+    leaves = jax.tree.leaves(checked_family(family))
+    d = max((np.shape(leaf)[-1] for leaf in leaves if np.ndim(leaf)), default=1)
+    centre = family.fields().get("prior_mean")
+    usable = isinstance(centre, float | np.ndarray) and np.size(centre) in (1, d)
+    return build_model(
+        Table(np.outer([-1, 1], np.ones(d)) + (centre if usable else 0), None), family, alpha
+    )
+
+
+def _restaurant(rng: np.random.Generator, n: int, alphas: np.ndarray) -> np.ndarray:
+    """Point i joins each earlier point with chance 1 / (i + alpha), or else opens a cluster."""
+    index = np.arange(n)
+    seat = rng.random((len(alphas), n)) * (index + alphas[:, None])
+    leader = np.minimum(seat, index).astype(np.int32)
+    opened = np.cumsum(leader == index, axis=1, dtype=np.int32) - 1
+    while not np.array_equal(leader, further := np.take_along_axis(leader, leader, axis=1)):
+        leader = further
+    return np.take_along_axis(opened, leader, axis=1)

@@ -1,0 +1,40 @@
+"""Blocked Gibbs: a finite mixture of L components with weights Dirichlet(alpha / L).
+
+It is exact for that model, which only approximates the Dirichlet process.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from dpslice_jax import streams
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.allocation import allocate_by_weight
+from dpslice_jax.samplers.atoms import draw_atoms
+from dpslice_jax.samplers.iteration import begin, finish
+from dpslice_jax.samplers.state import Draw, Info, Model, State
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockedGibbsKernel:
+    """One iteration. The truncation L is the state's capacity, which never grows."""
+
+    split_merge: bool
+
+    def __call__(
+        self, stream: streams.Stream, state: State, model: Model
+    ) -> tuple[State, Info, Draw]:
+        truncation = state.capacity
+        opening = begin(stream, state, model, self.split_merge, truncation=truncation)
+        clusters, atoms, family, alpha, _ = opening
+        extent: Array = jnp.int32(truncation)
+
+        shapes = clusters.counts.astype(alpha.dtype) + alpha / truncation
+        live = tiles.slots_from(0, len(shapes)) < truncation
+        log_weights = jnp.where(live, streams.log_gamma(stream.fold(3), shapes), -jnp.inf)
+        drawn = draw_atoms(stream.fold(4), family, clusters.statistics, atoms, extent)
+        labels = allocate_by_weight(
+            stream.fold(5), family, model.points, log_weights, drawn[0], extent
+        )
+        return finish(state, opening, drawn, (labels, drawn[0]), extent, jnp.array(False))

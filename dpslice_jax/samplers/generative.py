@@ -1,0 +1,51 @@
+"""Algorithm 1 of Franzolini and Gaffi, corrected: a slice sampler of the prior.
+
+As printed it redraws the occupied weights from the prior's sticks, which does not keep the
+Dirichlet process. With weights from Dirichlet(n_1, ..., n_H, alpha) it is Algorithm 2 under
+a flat likelihood, followed by atoms from the base measure and data from the atoms.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dpslice_jax import streams
+from dpslice_jax.families.base import Family
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.atoms import draw_atoms
+from dpslice_jax.samplers.slice import SliceKernel
+from dpslice_jax.samplers.state import Model, State
+
+
+class PriorInfo(NamedTuple):
+    """As the slice sampler's info, with data drawn for the new state's labels."""
+
+    overflow: Array
+    num_clusters: Array
+    num_components: Array
+    data: Array  # (n, d), or (n,) for one column
+
+
+def step(
+    stream: streams.Stream, state: State, flat: Model, family: Family
+) -> tuple[State, PriorInfo]:
+    """`flat` is a model with the `Flat` likelihood, whose data has the shape of the family's."""
+    for_labels, for_base, for_atoms, for_data = stream.split(4)
+    state, info, _ = SliceKernel(split_merge=False)(for_labels, state, flat)
+
+    family = family.replace(
+        **{
+            name: jnp.exp(streams.log_gamma(for_base.fold(i), prior.shape + 0 * prior.rate))
+            / prior.rate
+            for i, (name, prior) in enumerate(family.hyperpriors().items())
+        }
+    )
+    empty, slots = family.empty_statistics(flat.points.data), tiles.num_slots(state.capacity)
+    blank = tiles.zeros(jax.eval_shape(family.draw_atom, for_atoms, empty, None), slots)
+    extent = jnp.minimum(info.num_components, state.capacity)
+    atoms, _ = draw_atoms(for_atoms, family, tiles.zeros(empty, slots), blank, extent)
+    substreams = for_data.fold(tiles.slots_from(0, len(state.labels)))
+    data = jax.vmap(family.draw_point)(substreams, tiles.take(atoms, state.labels))
+    return state, PriorInfo(info.overflow, info.num_clusters, info.num_components, data)

@@ -1,0 +1,192 @@
+"""Visiting the points in turn, for the samplers in which one point's move changes the next's odds.
+
+Most visits leave the point where it is. So a window of points choose at once, as if none
+before them had moved, and their choices stand up to the first that does move. Each point
+has its own uniforms, so this is the very chain of a one-by-one sweep, in fewer steps.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dpslice_jax import streams
+from dpslice_jax.families.base import Atom, ConjugateFamily, Data, Likelihood, Statistics
+from dpslice_jax.families.flat import Count, Flat
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.allocation import Choice, log_likelihoods, pick
+from dpslice_jax.samplers.clusters import Clusters
+from dpslice_jax.samplers.points import Points
+from dpslice_jax.samplers.sticks import Slices
+
+WINDOW = 16
+NEW = -2  # the choice of a new cluster
+
+
+class Seating(NamedTuple):
+    position: Array  # () the next point to visit
+    labels: Array  # (padded,)
+    statistics: Statistics  # (slots, ...) only counts, when there are atoms
+    atoms: Atom  # (slots, ...), or None when they are integrated out
+    extent: Array  # () no component lies at or past this slot
+    refused: Array  # () new clusters that found no room
+
+
+def sweep_slices(
+    stream: streams.Stream,
+    family: Likelihood,
+    points: Points,
+    clusters: Clusters,
+    slices: Slices,
+    weights: Array,
+    extent: Array,
+) -> Array:
+    """Each point picks among the components above its slice, by their predictive densities."""
+
+    def log_prior(start: Array, first: Array, others: Array) -> Array:
+        above = (
+            tiles.read(weights, start)[:, None] >= tiles.read(slices.values, first, WINDOW)[None]
+        )
+        return jnp.where(above, 0, -jnp.inf)
+
+    zero = jnp.int32(0)
+    seating = Seating(zero, clusters.labels, clusters.statistics, None, extent, zero)
+    never = jnp.full(points.padded, -jnp.inf, weights.dtype)
+    return _sweep(stream, family, points, seating, log_prior, never, len(weights)).labels
+
+
+def sweep_restaurant(
+    stream: streams.Stream,
+    family: Likelihood,
+    points: Points,
+    clusters: Clusters,
+    atoms: Atom,
+    alpha: Array,
+    capacity: int,
+) -> Seating:
+    """Each point picks a cluster by its size and fit, or a new one by alpha and the base's fit."""
+    assert isinstance(family, ConjugateFamily)
+    statistics = clusters.statistics if atoms is None else Count(clusters.counts)
+    seating = Seating(
+        jnp.int32(0), clusters.labels, statistics, atoms, clusters.number, jnp.int32(0)
+    )
+    log_new = jnp.log(alpha) + family.log_join(family.empty_statistics(points.data), points.data)
+
+    def log_prior(start: Array, first: Array, others: Array) -> Array:
+        return jnp.log(others.astype(alpha.dtype))
+
+    return _sweep(stream, family, points, seating, log_prior, log_new, capacity)
+
+
+def _sweep(
+    stream: streams.Stream,
+    family: Any,
+    points: Points,
+    seating: Seating,
+    log_prior: Callable[[Array, Array, Array], Array],
+    log_new: Array,
+    capacity: int,
+) -> Seating:
+    """`log_prior(tile's start, window's start, each cluster's other members)` is (tile, window)."""
+    for_choices, for_atoms = stream.split(2)
+    collapsed = seating.atoms is None
+
+    def advance(seating: Seating) -> Seating:
+        first = jnp.minimum(seating.position, points.padded - WINDOW)
+        ids, own = tiles.slots_from(first, WINDOW), tiles.read(seating.labels, first, WINDOW)
+        data = _window(points.data, first, WINDOW)
+        home = tiles.take(seating.statistics, own)
+        fit_at_home = _leave_one_out(family, home, data) if collapsed else None
+
+        def choose(start: Array, so_far: Choice) -> Choice:
+            statistics = tiles.read(seating.statistics, start)
+            at_home = tiles.slots_from(start)[:, None] == own[None]
+            if fit_at_home is None:
+                fit = log_likelihoods(family, tiles.read(seating.atoms, start), data)
+            else:
+                fit = jax.vmap(family.log_join, (0, None))(statistics, data)
+                fit = jnp.where(at_home, fit_at_home[None], fit)
+            others = statistics.count[:, None] - at_home.astype(jnp.int32)
+            uniform = streams.uniform_at(for_choices.fold(start), ids)
+            return pick(uniform, fit + log_prior(start, first, others), start, so_far)
+
+        fresh = jnp.full(WINDOW, NEW, jnp.int32), tiles.read(log_new, first, WINDOW)
+        chosen, _ = tiles.for_tiles(seating.extent, choose, fresh)
+        moves = (chosen != own) & (ids >= seating.position) & (ids < points.n)
+        if collapsed:  # without an atom, a singleton's new cluster is its old one
+            moves &= (chosen != NEW) | (home.count > 1)
+        place = jnp.min(jnp.where(moves, tiles.slots_from(0, WINDOW), WINDOW))
+        last = jnp.minimum(place, WINDOW - 1)
+        target = tiles.take(jnp.where(moves, chosen, own), last)
+        return _move(
+            for_atoms, family, points, seating, first + last, target, place < WINDOW, capacity
+        )
+
+    return lax.while_loop(
+        lambda s: tiles.across_chains(points.n - s.position) > 0, advance, seating
+    )
+
+
+def _move(
+    stream: streams.Stream,
+    family: Any,
+    points: Points,
+    seating: Seating,
+    point: Array,
+    target: Array,
+    moving: Array,
+    capacity: int,
+) -> Seating:
+    """Move one point to the target, if `moving`, and go on to the next."""
+    _, labels, statistics, atoms, extent, refused = seating
+    own, data = tiles.take(labels, point), _window(points.data, point, 1)
+    opening = moving & (target == NEW)
+
+    def open_cluster() -> tuple[Array, Atom]:
+        slots = tiles.slots_from(0, len(statistics.count))
+        empty = statistics.count == (slots == own).astype(jnp.int32)
+        slot = jnp.min(jnp.where(empty, slots, len(slots) - 1))
+        if atoms is None:
+            return slot, None
+        return slot, family.draw_atom(
+            stream.fold(point), family.statistics(data, jnp.ones(1, bool)), None
+        )
+
+    # Opening is rare and costs an atom, so it waits until some chain needs it.
+    wanted = tiles.across_chains(opening.astype(jnp.int32)) > 0
+    slot, atom = lax.cond(wanted, open_cluster, lambda: (own, tiles.take(atoms, 0)))
+    no_room = opening & (slot >= capacity)
+    opening, moving = opening & ~no_room, moving & ~no_room
+    target = jnp.where(opening, slot, jnp.where(moving, target, own))
+
+    tally = family if atoms is None else Flat()
+    one = tally.statistics(data, moving[None])
+    source, sink = jnp.maximum(own, 0), jnp.maximum(target, 0)  # the padding never moves
+    statistics = tiles.put(statistics, source, tally.remove(tiles.take(statistics, source), one))
+    statistics = tiles.put(statistics, sink, tally.combine(tiles.take(statistics, sink), one))
+    if atoms is not None:
+        atoms = tiles.put(atoms, sink, tiles.choose(opening, atom, tiles.take(atoms, sink)))
+    labels = tiles.write(labels, point, target[None])
+    extent, refused = jnp.maximum(extent, target + 1), refused + no_room.astype(jnp.int32)
+    return Seating(
+        jnp.maximum(seating.position, point + 1), labels, statistics, atoms, extent, refused
+    )
+
+
+def _window(data: Data, first: Array, width: int) -> Data:
+    return jax.tree.map(
+        lambda a: lax.dynamic_slice_in_dim(a, first, width, -1, allow_negative_indices=False), data
+    )
+
+
+def _leave_one_out(family: ConjugateFamily, homes: Statistics, data: Data) -> Array:
+    """How each point fits the other members of its own cluster."""
+
+    def fit(home: Statistics, point: Data) -> Array:
+        point = jax.tree.map(lambda a: a[..., None], point)
+        others = family.remove(home, family.statistics(point, jnp.ones(1, bool)))
+        return family.log_join(others, point)[0]
+
+    return jax.vmap(fit, (0, -1))(homes, data)
