@@ -44,7 +44,14 @@ def test_the_reference_covers_the_public_interface():
     reference = (ROOT / "docs/reference.md").read_text()
     methods = [name for name in vars(dp.Posterior) if not name.startswith("_")]
     arguments = inspect.signature(dp.sample).parameters
-    names = [*dp.__all__, *dp.families.__all__, *dp.datasets.__all__, *methods, *arguments]
+    names = [
+        *dp.__all__,
+        *dp.families.__all__,
+        *dp.datasets.__all__,
+        *dp.bounds.__all__,
+        *methods,
+        *arguments,
+    ]
     assert not [name for name in names if not re.search(rf"[`.]{name}\b", reference)]
 
 
