@@ -2,7 +2,8 @@
 
 Run: python -m benchmarks.mixing
 
-Four chains start apart. The time includes warm-up and leaves out compilation.
+Four chains start apart. The time includes warm-up. It leaves out the first compilation, but
+not one that follows growth of the padding.
 """
 
 import warnings
@@ -29,14 +30,11 @@ def main():
     )
     for name, (data, draws) in cases.items():
         for moves in (False, True):
-            options = {
-                "split_merge": moves,
-                "num_warmup": 500,
-                "num_samples": draws,
-                "keep_labels": 0,
-            }
-            dp.sample(0, data, **options)  # compiles, for every capacity that the run grows to
-            seconds, posterior = timed(dp.sample, 0, data, **options)
+            options = {"split_merge": moves, "keep_labels": 0}
+            dp.sample(0, data, num_warmup=0, num_samples=1, **options)
+            seconds, posterior = timed(
+                dp.sample, 0, data, num_warmup=500, num_samples=draws, **options
+            )
             summary = posterior.summary()
             rates = [f"{summary.ess[k] / seconds:.3g}" for k in ("num_clusters", "log_likelihood")]
             row(
