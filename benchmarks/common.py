@@ -16,6 +16,22 @@ def timed(function, *args, **kwargs):
     return time.perf_counter() - began, result
 
 
+def timed_warm(function, *args, **kwargs):
+    """As `timed`, but a call that compiled anything is made again."""
+    events = []
+
+    def listen(event, seconds, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        first = timed(function, *args, **kwargs)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    compiled = any("backend_compile" in event for event in events)
+    return timed(function, *args, **kwargs) if compiled else first
+
+
 def header(*names):
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, "

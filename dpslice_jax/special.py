@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 
 def gamma_excess(a: Array) -> Array:
@@ -12,14 +12,21 @@ def gamma_excess(a: Array) -> Array:
     In float32, log Gamma(1e6) is itself off by about 1. Callers cancel the large part by
     algebra and add this.
     """
-    small, large = jnp.minimum(a, 12.0), jnp.maximum(a, 12.0)
+    # Stirling's series, after stepping a small argument up by the recurrence. XLA's own
+    # log Gamma takes several times as long to compile.
+    steps = 4 if a.dtype == jnp.float32 else 12
+    small = jnp.minimum(a, steps)
+    large = jnp.where(a < steps, a + steps, a)
     r = 1 / (large * large)
     series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / large
-    return jnp.where(
-        a < 12,
-        lax.lgamma(small) - small * (jnp.log(small) - 1),
-        series + 0.5 * (math.log(2 * math.pi) - jnp.log(large)),
-    )
+    shares = math.prod((small + k) / large for k in range(steps))
+    stepped = small * jnp.log(large / small) - jnp.log(shares) - steps
+    return series + 0.5 * jnp.log(2 * math.pi / large) + jnp.where(a < steps, stepped, 0)
+
+
+def lgamma(a: Array) -> Array:
+    """log Gamma(a)."""
+    return gamma_excess(a) + a * (jnp.log(a) - 1)
 
 
 def log_rising(a: Array, step: Array | float) -> Array:

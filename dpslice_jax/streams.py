@@ -18,6 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from dpslice_jax.fusion import once
+
 _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -69,7 +71,7 @@ def _rounds(x: Array, y: Array, keys: tuple[Array, ...]) -> tuple[Array, Array]:
             y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
         x = x + keys[group % 3]
         y = y + (keys[(group + 1) % 3] + np.uint32(group))
-    return x, y
+    return once(x), once(y)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score, rand_score
 
 import dpslice_jax as dp
-from benchmarks.common import timed
+from benchmarks.common import timed, timed_warm
 
 SAMPLERS = {
     "slice": lambda n: {"method": "slice"},
@@ -83,10 +83,9 @@ def run(case):
             **SAMPLERS[case.sampler](case.n),
         )
 
-    sample(2)  # compiles
-    if timed(sample, 10)[0] > FEASIBLE_SECONDS:
+    if timed_warm(sample, 10)[0] > FEASIBLE_SECONDS:
         return {}
-    seconds, posterior = timed(sample, case.iterations)
+    seconds, posterior = timed_warm(sample, case.iterations)
     summary, estimate = posterior.summary(), posterior.partition("binder")
     # As in the paper, ESS is over the time of the kept half, and a constant H has none.
     rate = {k: summary.ess[k] / (seconds / 2) * (summary.sd[k] > 0) for k in summary.ess}

@@ -7,7 +7,9 @@ keeps its variance in float32.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from dpslice_jax.families.matrices import matmul
 
 
 class Moments(NamedTuple):
@@ -19,11 +21,6 @@ class Moments(NamedTuple):
     def size(self) -> Array:
         """The count as a float."""
         return self.count.astype(self.mean.dtype)
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """A matrix product at full precision, which is not a GPU's default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def moments(data: Array, member: Array, *, full: bool) -> Moments:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax import streams
+from dpslice_jax import native, streams
 from dpslice_jax.families import defaults
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.gaussian import LOG_TWO_PI
-from dpslice_jax.families.moments import Moments, matmul, moments, pooled, without
+from dpslice_jax.families.matrices import cholesky, diagonal, invert, matmul, solve, solve_right
+from dpslice_jax.families.moments import Moments, moments, pooled, without
 from dpslice_jax.families.units import Units
 from dpslice_jax.parameters import GammaPrior, is_traced
 from dpslice_jax.special import gamma_excess, log_rising
@@ -118,10 +119,10 @@ class MultivariateNormal(ConjugateFamily):
         log_diagonal = 0.5 * (math.log(2) + streams.log_gamma(for_diagonal, _half_degrees(df, d)))
         noise = streams.normal(for_noise, (d, d))
         bartlett = jnp.tril(noise, -1) + jnp.diag(jnp.exp(log_diagonal))
-        factor = _cholesky(scale)
-        root = lax.linalg.triangular_solve(factor, bartlett, left_side=False, lower=True)
-        shift = _solve(root, jnp.diag(noise)[:, None])[:, 0] / jnp.sqrt(kappa)
-        log_peak = jnp.sum(log_diagonal - jnp.log(jnp.diag(factor)) - 0.5 * LOG_TWO_PI)
+        factor = cholesky(scale)
+        root = solve_right(factor, bartlett)
+        shift = solve(root, diagonal(noise)[:, None])[:, 0] / jnp.sqrt(kappa)
+        log_peak = jnp.sum(log_diagonal - jnp.log(diagonal(factor)) - 0.5 * LOG_TWO_PI)
         return FullAtom(mean + shift, root, log_peak)
 
     def hyper_evidence(self, atom: FullAtom) -> dict[str, tuple[Array, Array]]:
@@ -146,9 +147,9 @@ class MultivariateNormal(ConjugateFamily):
                 gamma_excess(half) - lag * jnp.log(half) - df / 2 * (log_pivots - jnp.log(2 * half))
             )
 
-        prior_pivots = self.scale if self.scale.ndim == 1 else jnp.diag(_cholesky(self.scale)) ** 2
+        prior_pivots = self.scale if self.scale.ndim == 1 else diagonal(cholesky(self.scale)) ** 2
         return (
-            log_normaliser(df, 2 * jnp.log(jnp.diag(_cholesky(scale))))
+            log_normaliser(df, 2 * jnp.log(diagonal(cholesky(scale))))
             - log_normaliser(self.df, jnp.log(prior_pivots))
             + d / 2 * (jnp.log(self.kappa / kappa) - statistics.size * (LOG_TWO_PI + 1))
         )
@@ -156,20 +157,20 @@ class MultivariateNormal(ConjugateFamily):
     def log_predictive(self, statistics: Moments, data: Array) -> Array:
         mean, kappa, df, scale = self._posterior(statistics)
         d = len(mean)
-        root = _invert(_cholesky(scale * (1 + 1 / kappa)))
+        root = invert(cholesky(scale * (1 + 1 / kappa)))
         log_peak = log_rising((df - d + 1) / 2, d / 2) + jnp.sum(
-            jnp.log(jnp.diag(root)) - 0.5 * math.log(math.pi)
+            jnp.log(diagonal(root)) - 0.5 * math.log(math.pi)
         )
         return log_peak - (df + 1) / 2 * jnp.log1p(_squared_distance(mean, root, data))
 
     def log_join(self, statistics: Moments, data: Array) -> Array:
         charged = statistics._replace(scatter=statistics.scatter + self.rounding_variance)
-        before, after = (jnp.diag(_cholesky(self._posterior(s)[3])) for s in (statistics, charged))
+        before, after = (diagonal(cholesky(self._posterior(s)[3])) for s in (statistics, charged))
         penalty = (self.df + statistics.size) * jnp.sum(jnp.log(before / after))
         return self.log_predictive(charged, data) + penalty
 
     def draw_point(self, stream: streams.Stream, atom: FullAtom) -> Array:
-        return atom.mean + _solve(atom.root, streams.normal(stream, (len(atom.mean), 1)))[:, 0]
+        return atom.mean + solve(atom.root, streams.normal(stream, (len(atom.mean), 1)))[:, 0]
 
     def describe(self, atoms: FullAtom, units: Units) -> dict[str, np.ndarray]:
         factor = np.linalg.inv(np.asarray(atoms.root, float)) * units.spread[:, None]
@@ -181,9 +182,9 @@ class MultivariateNormal(ConjugateFamily):
         return self.replace(df=self.df - dropped, **kept)
 
     def marginal_atom(self, atom: FullAtom, columns: np.ndarray) -> FullAtom:
-        rows = _invert(atom.root)[columns]
-        root = _invert(_cholesky(matmul(rows, rows.T)))
-        return FullAtom(atom.mean[columns], root, jnp.sum(jnp.log(jnp.diag(root)) - LOG_TWO_PI / 2))
+        rows = invert(atom.root)[columns]
+        root = invert(cholesky(matmul(rows, rows.T)))
+        return FullAtom(atom.mean[columns], root, jnp.sum(jnp.log(diagonal(root)) - LOG_TWO_PI / 2))
 
     def _posterior(self, statistics: Moments) -> tuple[Array, Array, Array, Array]:
         n = statistics.size
@@ -199,23 +200,14 @@ def _half_degrees(df: Array, d: int) -> Array:
     return (df - jnp.arange(d - 1, -1, -1, dtype=df.dtype)) / 2
 
 
-def _cholesky(matrix: Array) -> Array:
-    # Rounding can leave a nearly singular matrix indefinite. Raising the diagonal by a few
-    # units in its last place covers that, and is itself no more than a rounding error.
-    d = len(matrix)
-    lift = 1 + 4 * math.sqrt(d) * np.finfo(matrix.dtype).eps * np.eye(d)
-    return lax.linalg.cholesky(matrix * lift.astype(matrix.dtype), symmetrize_input=False)
-
-
-def _solve(lower: Array, right: Array) -> Array:
-    return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
-
-
-def _invert(lower: Array) -> Array:
-    return _solve(lower, jnp.eye(len(lower), dtype=lower.dtype))
-
-
 def _squared_distance(mean: Array, root: Array, data: Array) -> Array:
+    if native.active():
+        gap = data - mean[:, None]
+
+        def add_row(total: Array, row: Array) -> tuple[Array, None]:
+            return total + functools.reduce(jnp.add, map(jnp.multiply, row, gap)) ** 2, None
+
+        return lax.scan(add_row, jnp.zeros_like(data[0]), root, unroll=len(mean) <= 4)[0]
     # With the mean taken off afterwards, a tile of clusters is one matrix product.
     z, shift = matmul(root, data), matmul(root, mean)
     if len(mean) > 64:

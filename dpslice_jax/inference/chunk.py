@@ -1,6 +1,8 @@
-"""The compiled loop: a chunk of iterations of all chains, with no trip to the host."""
+"""The compiled loop: a chunk of iterations of some chains, with no trip to the host.
 
-import functools
+Compile it with `native.OPTIONS`.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dpslice_jax import native
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
 from dpslice_jax.streams import Stream, threefry
 
-# Up to this many points over all chains, sharing a loop between threads costs more than it saves.
-ONE_THREAD_POINTS = 2**15
+LONGEST_CHUNK = 1024
 
 
 class Trace(NamedTuple):
@@ -36,22 +38,9 @@ def label_type(num_labels: int) -> type:
     return next(t for t in (np.int8, np.int16, np.int32) if num_labels - 1 <= np.iinfo(t).max)
 
 
-def run_chunk(root: Stream, states: State, *rest: Any, **static: Any) -> tuple[State, Chunk]:
-    """`_run_chunk`, compiled with the options that suit the size of the problem."""
-    return _compiled(states.labels.size <= ONE_THREAD_POINTS)(root, states, *rest, **static)
-
-
-@functools.cache
-def _compiled(one_thread: bool) -> Any:
-    # XLA holds back to 256-bit vectors by default. Other devices ignore these options.
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if one_thread:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return jax.jit(_run_chunk, static_argnames=("kernel", "room"), compiler_options=options)
-
-
-def _run_chunk(
+def run_chunk(
     root: Stream,
+    chains: Array,
     states: State,
     model: Model,
     first: Array,
@@ -63,10 +52,10 @@ def _run_chunk(
 ) -> tuple[State, Chunk]:
     """Run `length` iterations from number `first`, stopping before one that overflows.
 
-    `keep` marks the iterations whose draws to keep, and `room` is how many fit. Its size
-    bounds the length, which is otherwise free to change without compiling again.
+    `chains` numbers the states. `keep` marks the iterations whose draws to keep, and `room` is how
+    many fit. Its size bounds the length, which is otherwise free to change without
+    compiling again.
     """
-    chains = jnp.arange(len(states.labels), dtype=jnp.int32)
     iterations = first + jnp.arange(len(keep), dtype=jnp.int32)
     # A stream depends on the chain and the iteration alone, so a repeated step repeats it.
     streams = Stream(jnp.stack(threefry(root, iterations[:, None], chains[None]), axis=-1))
@@ -116,6 +105,7 @@ def _over_chains(kernel: Kernel, num_chains: int) -> Kernel:
     def alone(stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
         # Under vmap, a batch of one would still turn every slice into a slower gather.
         stream, state = jax.tree.map(lambda a: a[0], (stream, state))
-        return _add_axis(kernel(stream, state, model))
+        with native.allowed():
+            return _add_axis(kernel(stream, state, model))
 
     return alone

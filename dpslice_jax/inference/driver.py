@@ -5,42 +5,33 @@ import time
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dpslice_jax.inference import growth
-from dpslice_jax.inference.chunk import Chunk, run_chunk
+from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk
+from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Recorder, Schedule, within
-from dpslice_jax.samplers import tiles
-from dpslice_jax.samplers.state import Kernel, Model, State, with_capacity
-from dpslice_jax.streams import Stream
+from dpslice_jax.samplers.state import State, with_capacity
 
-LONGEST_CHUNK = 1024
 # Ctrl-C and the progress bar wait for a chunk, so chunks aim to take this long.
 CHUNK_SECONDS = 0.5
-# What one chunk's kept draws may take on the device. Large draws get more, since each chunk
-# pays to allocate its working memory.
-CHUNK_BYTES, LARGE_CHUNK_BYTES, LARGE_CHUNK_DRAWS = 4 * 2**20, 64 * 2**20, 16
 
 
 def run_chains(
-    root: Stream,
-    kernel: Kernel,
+    placement: Placement,
     states: State,
-    model: Model,
     schedule: Schedule,
     max_capacity: int,
     progress: bool,
 ) -> Recorder:
     """Run and record every iteration, or on Ctrl-C those done so far."""
-    recorder = Recorder(schedule, len(states.labels), int(model.points.n))
-    root, states, model = jax.device_put((root, states, model))
+    recorder = Recorder(schedule, len(states.labels), placement.n)
     first, length = 0, 1
     try:
         with _progress_bar(schedule.total, progress) as bar, _blas().limit(limits=1):
             while first < schedule.total:
-                room = _room(states)
+                room = placement.room(states)
                 length = min(length, LONGEST_CHUNK, schedule.total - first)
                 _, kept = within(recorder.kept, first, length)
                 if len(kept) >= room:
@@ -49,25 +40,16 @@ def run_chains(
                 keep[kept] = True
 
                 began = time.perf_counter()
-                states, chunk = run_chunk(
-                    root,
-                    states,
-                    model,
-                    np.int32(first),
-                    np.int32(length),
-                    keep,
-                    kernel=kernel,
-                    room=room,
-                )
-                chunk = jax.device_get(chunk)
-                seconds = time.perf_counter() - began
+                states, chunk = placement.advance(states, first, length, keep)
+                seconds = placement.slowest(time.perf_counter() - began)
 
                 _check_finite(chunk, first)
                 recorder.add(first, chunk)
                 first += int(chunk.done)
                 bar.update(int(chunk.done))
                 if chunk.overflow:
-                    needed = chunk.traces.info.num_components[chunk.done]
+                    info = chunk.traces.info
+                    needed = (info.num_components * info.overflow)[chunk.done]
                     alpha = np.asarray(states.alpha)[needed.argmax()]
                     capacity = growth.next_capacity(
                         states.capacity, int(needed.max()), max_capacity, alpha
@@ -92,12 +74,6 @@ def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (the library must be loaded to be found)
 
     return ThreadpoolController().select(user_api="blas")
-
-
-def _room(states: State) -> int:
-    one = states.labels.size + growth.bytes_per_slot(states) * tiles.num_slots(states.capacity)
-    room = max(CHUNK_BYTES // one, min(LARGE_CHUNK_BYTES // one, LARGE_CHUNK_DRAWS))
-    return max(1, min(room, LONGEST_CHUNK))
 
 
 def _check_finite(chunk: Chunk, first: int) -> None:

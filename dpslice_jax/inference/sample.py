@@ -11,6 +11,7 @@ from dpslice_jax.inference import growth
 from dpslice_jax.inference.driver import run_chains
 from dpslice_jax.inference.methods import checked_truncation, choose_kernel, warn_if_binding
 from dpslice_jax.inference.model import build_model
+from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule, draws_in_budget
 from dpslice_jax.inference.starts import starting_labels
 from dpslice_jax.parameters import is_traced
@@ -57,7 +58,7 @@ def sample(
         truncation: The number of components of "blocked_gibbs".
         split_merge: Whether each iteration also tries a split or a merge. Default: yes, if
             the family has a marginal likelihood. False gives the paper's sampler.
-        num_chains: How many chains to run, side by side under vmap.
+        num_chains: How many chains to run: on a CPU's cores, or side by side on an accelerator.
         num_warmup: Iterations to discard at the start of each chain.
         num_samples: Draws to return from each chain.
         thin: Iterations for each draw.
@@ -99,7 +100,7 @@ def sample(
     schedule = Schedule(num_warmup, num_samples, thin, num_kept)
 
     root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
-    recorder = run_chains(root, kernel, states, model, schedule, limit, progress)
+    recorder = run_chains(Placement(root, kernel, model), states, schedule, limit, progress)
     draws = recorder.draws(units.log_jacobian)._replace(method=method, truncation=truncation)
     if truncation:
         warn_if_binding(draws.num_clusters, truncation, len(rows))

@@ -111,10 +111,11 @@ def r_hat(trace: np.ndarray) -> float:
     if 2 * half < FEWEST_DRAWS:
         return np.nan
     halves = np.concatenate([trace[:, :half], trace[:, -half:]])
-    value = _from_blackjax("potential_scale_reduction", halves)
     if not np.ptp(halves, axis=1).any():
         return np.inf if np.ptp(halves) else 1.0
-    return value
+    # In NumPy, since every run ends with this, and BlackJAX's would add seconds of compiling.
+    between, within = halves.mean(axis=1).var(ddof=1), halves.var(axis=1, ddof=1).mean()
+    return float(np.sqrt((half - 1) / half + between / within))
 
 
 def effective_draws(trace: np.ndarray) -> float:
@@ -122,19 +123,15 @@ def effective_draws(trace: np.ndarray) -> float:
         return np.nan
     if not np.ptp(trace, axis=1).any():
         return float(len(trace) if np.ptp(trace) else trace.size)
-    return _from_blackjax("effective_sample_size", trace)
-
-
-def _from_blackjax(name: str, trace: np.ndarray) -> float:
     # Standardised first: float32 cannot hold a large log-likelihood's small changes.
-    return float(_jitted(name)((trace - trace.mean()) / (trace.std() or 1)))
+    return float(_effective_sample_size()((trace - trace.mean()) / trace.std()))
 
 
 @functools.cache
-def _jitted(name: str) -> Callable[..., Any]:
+def _effective_sample_size() -> Callable[..., Any]:
     from blackjax import diagnostics  # here, since it is slow to import
 
-    return jax.jit(getattr(diagnostics, name))
+    return jax.jit(diagnostics.effective_sample_size)
 
 
 def compare_partitions(labels: np.ndarray) -> Agreement:

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import streams
+from dpslice_jax import native, streams
 from dpslice_jax.families.base import Atom, Data, Likelihood
-from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers import looped, tiles
 from dpslice_jax.samplers.points import Batch, Points
-from dpslice_jax.samplers.sticks import Slices
+from dpslice_jax.samplers.sticks import Slices, least
 
 Choice = tuple[Array, Array]  # each point's label so far, and the log of the mass it came from
 
@@ -28,9 +28,23 @@ def allocate(
 
     Returns the labels, with -1 on the padding, and the atoms in the order that the labels refer to.
     """
-    if not points.is_small:
+    if native.active() or not points.is_small:
         # With the heaviest first, later tiles lie below most slices and skip those rows.
-        weights, atoms = tiles.take((weights, atoms), tiles.largest_first(weights))
+        weights, atoms = tiles.take((weights, atoms), tiles.largest_first(weights, extent)[0])
+
+    if native.active():
+
+        def gate(slot: Array, first: Array) -> Array:
+            above = tiles.at(weights, slot) >= tiles.read(slices.values, first, looped.ROW)
+            return jnp.where(above, 0, -jnp.inf)
+
+        def reach(first: Array) -> Array:
+            lowest = least(tiles.read(slices.values, first, looped.ROW))
+            return lax.while_loop(
+                lambda k: tiles.at(weights, k) >= lowest, lambda k: k + 1, jnp.int32(0)
+            )
+
+        return looped.allocate(stream, family, points, atoms, extent, gate, reach), atoms
 
     def log_prior(start: Array, batch: Batch) -> Array:
         above = tiles.read(weights, start, points.tile)[:, None] >= batch.take(slices.values)[None]
@@ -51,6 +65,16 @@ def allocate_by_weight(
     extent: Array,
 ) -> Array:
     """Give each point a component with chance in proportion to weight times likelihood."""
+    if native.active():
+        return looped.allocate(
+            stream,
+            family,
+            points,
+            atoms,
+            extent,
+            lambda k, _: tiles.at(log_weights, k),
+            lambda _: extent,
+        )
 
     def log_prior(start: Array, batch: Batch) -> Array:
         return tiles.read(log_weights, start, points.tile)[:, None]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax.native import call
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.allocation import allocate_by_weight
 from dpslice_jax.samplers.atoms import draw_atoms
@@ -32,9 +33,9 @@ class BlockedGibbsKernel:
 
         shapes = clusters.counts.astype(alpha.dtype) + alpha / truncation
         live = tiles.slots_from(0, len(shapes)) < truncation
-        log_weights = jnp.where(live, streams.log_gamma(stream.fold(3), shapes), -jnp.inf)
-        drawn = draw_atoms(stream.fold(4), family, clusters.statistics, atoms, extent)
-        labels = allocate_by_weight(
-            stream.fold(5), family, model.points, log_weights, drawn[0], extent
+        log_weights = jnp.where(live, call(streams.log_gamma, stream.fold(3), shapes), -jnp.inf)
+        drawn = call(draw_atoms, stream.fold(4), family, clusters.statistics, atoms, extent)
+        labels = call(
+            allocate_by_weight, stream.fold(5), family, model.points, log_weights, drawn[0], extent
         )
         return finish(state, opening, drawn, (labels, drawn[0]), extent, jnp.array(False))

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dpslice_jax import native
 from dpslice_jax.families.base import Atom, Likelihood, Statistics
-from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers import looped, tiles
 from dpslice_jax.samplers.points import Batch, Points
 from dpslice_jax.samplers.state import State
 
@@ -28,6 +29,22 @@ class Clusters(NamedTuple):
 def relabel(state: State, points: Points, family: Likelihood) -> tuple[Clusters, Atom]:
     """Number the occupied clusters from the largest down, and move their atoms with them."""
     labels = points.pad_labels(state.labels)
+    summarise = looped.summarise if native.active() else _summarise
+    statistics, extent = summarise(family, points, labels, tiles.num_slots(state.capacity))
+    order, rank = tiles.largest_first(statistics.count, jnp.minimum(extent, state.capacity))
+    clusters = Clusters(
+        labels=jnp.where(labels < 0, -1, tiles.take(rank, labels)),
+        statistics=tiles.take(statistics, order),
+        number=jnp.sum(statistics.count > 0, dtype=jnp.int32),
+        overflow=extent > state.capacity,
+    )
+    return clusters, tiles.take(state.atoms, order)
+
+
+def _summarise(
+    family: Likelihood, points: Points, labels: Array, slots: int
+) -> tuple[Statistics, Array]:
+    """Each slot's statistics, and the number of slots in use."""
     # A CPU finds the maxima of floats much faster than those of integers.
     highest = points.by_row(jnp.max, labels.astype(jnp.float32)).astype(jnp.int32)
     extent = jnp.max(highest) + 1
@@ -38,16 +55,6 @@ def relabel(state: State, points: Points, family: Likelihood) -> tuple[Clusters,
         so_far = tiles.read(totals, start, points.tile)
         return tiles.write(totals, start, jax.vmap(family.combine)(so_far, found))
 
-    empty = tiles.zeros(family.empty_statistics(points.data), tiles.num_slots(state.capacity))
-    statistics = points.for_tiles(
-        jnp.minimum(extent, state.capacity), lambda start: highest >= start, add, empty
-    )
-    order = tiles.largest_first(statistics.count)
-    rank = tiles.put(jnp.zeros_like(order), order, tiles.slots_from(0, len(order)))
-    clusters = Clusters(
-        labels=jnp.where(labels < 0, -1, tiles.take(rank, labels)),
-        statistics=tiles.take(statistics, order),
-        number=jnp.sum(statistics.count > 0, dtype=jnp.int32),
-        overflow=extent > state.capacity,
-    )
-    return clusters, tiles.take(state.atoms, order)
+    empty = tiles.zeros(family.empty_statistics(points.data), slots)
+    covered = jnp.minimum(extent, slots - tiles.TILE)
+    return points.for_tiles(covered, lambda start: highest >= start, add, empty), extent

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
+from dpslice_jax.native import call
 from dpslice_jax.samplers.atoms import draw_atoms
 from dpslice_jax.samplers.iteration import begin, finish
 from dpslice_jax.samplers.state import Draw, Info, Model, State
@@ -22,10 +23,19 @@ class RestaurantKernel:
         opening = begin(stream, state, model, self.split_merge, collapsed=self.collapsed)
         clusters, atoms, family, alpha, _ = opening
         # The collapsed sampler draws atoms too, but only to report them.
-        drawn = draw_atoms(stream.fold(3), family, clusters.statistics, atoms, clusters.number)
+        drawn = call(
+            draw_atoms, stream.fold(3), family, clusters.statistics, atoms, clusters.number
+        )
         used = None if self.collapsed else drawn[0]
-        swept = sweep_restaurant(
-            stream.fold(4), family, model.points, clusters, used, alpha, state.capacity
+        swept = call(
+            sweep_restaurant,
+            stream.fold(4),
+            family,
+            model.points,
+            clusters,
+            used,
+            alpha,
+            state.capacity,
         )
         allocated = swept.labels, drawn[0] if self.collapsed else swept.atoms
         overflow = swept.refused > 0

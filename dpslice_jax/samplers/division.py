@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax import streams
+from dpslice_jax import native, streams
 from dpslice_jax.families.base import ConjugateFamily, Data, Statistics
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.points import Points
@@ -44,9 +44,7 @@ def divide(
     pair = tiles.take(labels, anchors)
     everyone = tiles.slots_from(0, len(labels))
     member = (labels == pair[0]) | (labels == pair[1])
-    members = everyone.at[jnp.where(member & (counted > 0), counted - 1, len(labels))].set(
-        everyone, mode="drop"
-    )
+    members = tiles.scatter(everyone, counted - 1, everyone, member & (counted > 0))
     size, lanes = counted[-1], _lanes(points)
     depth = (size + (lanes - 1)) // lanes
     end = lanes * depth
@@ -85,7 +83,7 @@ def divide(
 
         found = summarise(data, free[None] & (side[None] == np.array([[False], [True]])))
         return stop, Division(
-            second.at[jnp.where(free & side, index, len(second))].set(True, mode="drop"),
+            tiles.scatter(second, index, side, free),
             jax.vmap(family.combine)(statistics, found),
             log_probability + jnp.sum(jnp.where(free, log_chance, 0)),
         )
@@ -103,5 +101,7 @@ def divide(
 
 def _lanes(points: Points) -> int:
     """The most points in a stage: a power of two near a sixteenth of them."""
+    if native.active():
+        return 128 if points.is_small else 256
     wanted = min(max(points.padded // 24, 64), points.batch, 4096)
     return 1 << (wanted - 1).bit_length()

@@ -11,7 +11,7 @@ from dpslice_jax.parameters import GammaPrior
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.clusters import Clusters
 from dpslice_jax.samplers.state import State
-from dpslice_jax.special import log_rising
+from dpslice_jax.special import lgamma, log_rising
 
 _GRID = 16
 
@@ -61,14 +61,11 @@ def update_finite_alpha(
 
     def add(start: Array, total: Array) -> Array:
         sizes = tiles.read(clusters.counts, start).astype(alpha.dtype)
-        terms = (
-            jax.vmap(log_rising, (0, None))(jnp.maximum(sizes, 1), each)
-            - jax.lax.lgamma(each)[None]
-        )
+        terms = jax.vmap(log_rising, (0, None))(jnp.maximum(sizes, 1), each) - lgamma(each)[None]
         return total + tiles.masked_sum(sizes > 0, terms)
 
     start = prior.shape * jnp.log(grid) - prior.rate * grid
-    start += jax.lax.lgamma(grid) - log_rising(n.astype(alpha.dtype), grid)
+    start += lgamma(grid) - log_rising(n.astype(alpha.dtype), grid)
     # A grid point that underflows gives NaN; it gets no mass.
     log_target = jnp.nan_to_num(tiles.for_tiles(clusters.number, add, start), nan=-jnp.inf)
     running = jnp.cumsum(jax.nn.softmax(log_target))

@@ -6,6 +6,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
+from dpslice_jax import native
 from dpslice_jax.families.base import Atom, ConjugateFamily, Likelihood
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.atoms import draw_atoms
@@ -39,23 +40,34 @@ def begin(
     """
     chex.assert_rank(state.labels, 1)
     points, rng = model.points, stream.split(9)
-    clusters, atoms = relabel(state, points, model.family)
+    clusters, atoms = native.call(relabel, state, points, model.family)
     if collapsed and state.hyperparameters:
         # The points moved without atoms, and the base measure's update needs current ones.
         family = model.family.replace(**state.hyperparameters)
-        atoms, _ = draw_atoms(rng[8], family, clusters.statistics, atoms, clusters.number)
-    learned = update_base(rng[0], model.family, state, atoms, clusters.number)
+        atoms, _ = native.call(
+            draw_atoms, rng[8], family, clusters.statistics, atoms, clusters.number
+        )
+    learned = native.call(update_base, rng[0], model.family, state, atoms, clusters.number)
     family = model.family.replace(**learned)
     if split_merge:
         assert isinstance(family, ConjugateFamily)
-        clusters = split_or_merge(
-            rng[1], family, points, clusters, state.alpha, state.capacity, truncation
+        clusters = native.call(
+            split_or_merge,
+            rng[1],
+            family,
+            points,
+            clusters,
+            state.alpha,
+            state.capacity,
+            truncation,
         )
     if truncation is None:
-        alpha = update_alpha(rng[2], model.alpha, state.alpha, clusters.number, points.n)
+        alpha = native.call(
+            update_alpha, rng[2], model.alpha, state.alpha, clusters.number, points.n
+        )
     else:
-        alpha = update_finite_alpha(
-            rng[2], model.alpha, state.alpha, clusters, points.n, truncation
+        alpha = native.call(
+            update_finite_alpha, rng[2], model.alpha, state.alpha, clusters, points.n, truncation
         )
     return Opening(clusters, atoms, family, alpha, learned)
 

@@ -6,6 +6,7 @@ can visit only the rows that hold one. That is what makes an iteration cost O(nH
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dpslice_jax import native
 from dpslice_jax.families.base import Data
 from dpslice_jax.samplers import tiles
 
@@ -43,14 +45,13 @@ class Points:
 
     @classmethod
     def of(cls, data: Data) -> "Points":
-        leaves = jax.tree.leaves(data)
-        n = leaves[0].shape[-1]
+        n = jax.tree.leaves(data)[0].shape[-1]
         if n <= SMALL:
             batches, batch = 1, max(128, 1 << (n - 1).bit_length())
         else:
             # A CPU wants a batch in its cache; an accelerator wants few, large batches.
             values = 2**15 if jax.default_backend() == "cpu" else 2**23
-            most = max(512, min(values // 4, values * n // sum(leaf.size for leaf in leaves)))
+            most = max(512, min(values // 4, values // _width(data)))
             # The last row is all padding, to fill up a batch of scattered rows.
             batches = -(-(n + ROW) // most)
             batch = -(-(n + ROW) // (batches * SCATTERED * ROW)) * SCATTERED * ROW
@@ -60,6 +61,10 @@ class Points:
     @property
     def padded(self) -> int:
         return jax.tree.leaves(self.data)[0].shape[-1]
+
+    @property
+    def width(self) -> int:
+        return _width(self.data)
 
     @property
     def is_small(self) -> bool:
@@ -72,8 +77,7 @@ class Points:
             return tiles.TILE
         # Narrow tiles skip more components. But with one column and modest n, few rows can be
         # skipped, and a tile's uniform costs more than its densities.
-        values = sum(leaf.size for leaf in jax.tree.leaves(self.data))
-        return 6 if values == self.padded <= 2**16 else 4
+        return 6 if self.width == 1 and self.padded <= 2**16 else 4
 
     def by_row(self, reduce: Callable[..., Array], values: Array) -> Array:
         """Reduce each row of points to one value. Small data has a row for each point."""
@@ -81,7 +85,14 @@ class Points:
 
     def at(self, index: Array) -> Data:
         """The data of some points."""
-        return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), self.data)
+
+        def gather(array: Array) -> Array:
+            if not native.active() or array.ndim != 2 or len(array) == 1:
+                return jnp.take(array, index, axis=-1, mode="clip")
+            # Row by row, or XLA would lay the result out with the points on the slow axis.
+            return lax.map(lambda row: tiles.take(row, index), array)
+
+        return jax.tree.map(gather, self.data)
 
     def pad_labels(self, labels: Any) -> Any:
         return _pad(labels, self.padded, -1)
@@ -136,9 +147,7 @@ class Points:
         total, width = self.padded // ROW, self.batch // (SCATTERED * ROW)
         place = running_count(wanted)
         queue = jnp.full(total, total - 1, jnp.int32)
-        queue = queue.at[jnp.where(wanted, place - 1, total)].set(
-            tiles.slots_from(0, total), mode="drop"
-        )
+        queue = tiles.scatter(queue, place - 1, tiles.slots_from(0, total), wanted)
         unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
         def visit(start: Array, carry: T) -> T:
@@ -156,8 +165,17 @@ class Points:
         return tiles.for_tiles(place[-1], visit, carry, width)
 
 
+def window(data: Data, first: Array, width: int) -> Data:
+    """The data of some adjacent points."""
+    return jax.tree.map(
+        lambda a: lax.dynamic_slice_in_dim(a, first, width, -1, allow_negative_indices=False), data
+    )
+
+
 def running_count(mask: Array) -> Array:
     """The cumulative sum of a mask."""
+    if native.active():
+        return lax.scan(lambda total, one: (total + one,) * 2, jnp.int32(0), mask)[1]
     if len(mask) <= 512:
         return jnp.cumsum(mask, dtype=jnp.int32)
     # Within a row, a matrix product is several times faster than XLA's cumsum on a CPU.
@@ -165,6 +183,11 @@ def running_count(mask: Array) -> Array:
     inside = (rows @ np.triu(np.ones((ROW, ROW), np.float32))).astype(jnp.int32)
     before = jnp.cumsum(inside[:, -1], dtype=jnp.int32) - inside[:, -1]
     return (inside + before[:, None]).ravel()[: len(mask)]
+
+
+def _width(data: Data) -> int:
+    """The values in one point."""
+    return sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(data))
 
 
 def _as_rows(array: Array) -> Array:

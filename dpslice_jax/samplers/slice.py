@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
+from dpslice_jax.native import call
 from dpslice_jax.samplers.allocation import allocate
 from dpslice_jax.samplers.atoms import draw_atoms
 from dpslice_jax.samplers.iteration import begin, finish
@@ -25,17 +26,24 @@ class SliceKernel:
         opening = begin(stream, state, model, self.split_merge, collapsed=self.collapsed)
         clusters, atoms, family, alpha, _ = opening
 
-        weights, log_rest = draw_weights(rng[3], clusters.counts, clusters.number, alpha)
-        slices = draw_slices(rng[4], weights, clusters.labels, points)
-        weights, number, overflow = extend_sticks(
-            rng[5], weights, log_rest, clusters.number, slices.lowest, alpha, capacity
+        weights, log_rest = call(draw_weights, rng[3], clusters.counts, clusters.number, alpha)
+        slices = call(draw_slices, rng[4], weights, clusters.labels, points)
+        weights, number, overflow = call(
+            extend_sticks,
+            rng[5],
+            weights,
+            log_rest,
+            clusters.number,
+            slices.lowest,
+            alpha,
+            capacity,
         )
         extent = jnp.minimum(number, capacity)
         # Atoms are independent of weights and slices, so old and new ones are drawn together.
-        drawn = draw_atoms(rng[6], family, clusters.statistics, atoms, extent)
+        drawn = call(draw_atoms, rng[6], family, clusters.statistics, atoms, extent)
         if self.collapsed:
-            labels = sweep_slices(rng[7], family, points, clusters, slices, weights, extent)
+            labels = call(sweep_slices, rng[7], family, points, clusters, slices, weights, extent)
             allocated = labels, drawn[0]
         else:
-            allocated = allocate(rng[7], family, points, slices, weights, drawn[0], extent)
+            allocated = call(allocate, rng[7], family, points, slices, weights, drawn[0], extent)
         return finish(state, opening, drawn, allocated, number, overflow)

@@ -13,11 +13,12 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax.families.base import ConjugateFamily, Statistics
+from dpslice_jax.fusion import once
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.clusters import Clusters
 from dpslice_jax.samplers.division import divide
 from dpslice_jax.samplers.points import Points, running_count
-from dpslice_jax.special import log_beta, log_rising
+from dpslice_jax.special import lgamma, log_beta, log_rising
 
 # Partners' chances are whole numbers up to this, so that their sum is exact at any capacity.
 _BEST_PARTNER = 2**14
@@ -64,7 +65,8 @@ def split_or_merge(
 
     # In the split state the two sides have slots `first` and `second`.
     second = jnp.where(splitting, number, pair[1])
-    split = tiles.put(statistics, jnp.stack([first, second]), division.statistics)
+    split = tiles.put(statistics, first, tiles.take(division.statistics, 0))
+    split = tiles.put(split, second, tiles.take(division.statistics, 1))
     after = partners(family, split, first, jnp.where(splitting, number + 1, 0))
     in_split = tiles.choose(splitting, after, before)
     sides, split_number = division.statistics.count, jnp.where(splitting, number + 1, number)
@@ -75,7 +77,7 @@ def split_or_merge(
         - division.log_probability
     )
     log_uniform = jnp.log(streams.uniform(for_test))
-    accepted = possible & (log_uniform < jnp.where(splitting, log_ratio, -log_ratio))
+    accepted = once(possible & (log_uniform < jnp.where(splitting, log_ratio, -log_ratio)))
 
     full = number >= capacity
     divided = clusters._replace(
@@ -122,10 +124,7 @@ def _log_prior_ratio(sides: Array, number: Array, alpha: Array, truncation: int 
         return jnp.log(alpha) + log_beta(a, b)
     each, free = alpha / truncation, (truncation + 1 - number).astype(alpha.dtype)
     return (
-        jnp.log(free)
-        + log_beta(a + each, b + each)
-        + log_rising(a + b + each, each)
-        - jax.lax.lgamma(each)
+        jnp.log(free) + log_beta(a + each, b + each) + log_rising(a + b + each, each) - lgamma(each)
     )
 
 

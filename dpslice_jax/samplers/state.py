@@ -89,10 +89,11 @@ def with_capacity(state: State, capacity: int) -> State:
     axis = state.labels.ndim - 1
     extra = tiles.num_slots(capacity) - tiles.num_slots(state.capacity)
 
-    def pad(array: Array) -> Array:
-        return jnp.pad(array, [(0, extra if i == axis else 0) for i in range(array.ndim)])
+    def widen(array: Any) -> Any:
+        pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
+        return pad(array, [(0, extra if i == axis else 0) for i in range(array.ndim)])
 
-    return dataclasses.replace(state, atoms=jax.tree.map(pad, state.atoms), capacity=capacity)
+    return dataclasses.replace(state, atoms=jax.tree.map(widen, state.atoms), capacity=capacity)
 
 
 def grow(state: State) -> State:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import streams
+from dpslice_jax import native, streams
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.points import Points
 
@@ -47,7 +47,15 @@ def draw_slices(stream: streams.Stream, weights: Array, labels: Array, points: P
     """u_i ~ Uniform(0, the weight of point i's cluster)."""
     values = streams.uniform(stream, labels.shape) * tiles.take(weights, labels)
     values = jnp.where(labels < 0, jnp.inf, values)
-    return Slices(values, points.by_row(jnp.min, values))
+    return Slices(
+        values, least(values)[None] if native.active() else points.by_row(jnp.min, values)
+    )
+
+
+def least(values: Array) -> Array:
+    """The minimum of positive floats. Their bits have the same order, and reduce faster."""
+    whole = jnp.int32 if values.dtype == jnp.float32 else jnp.int64
+    return lax.bitcast_convert_type(jnp.min(lax.bitcast_convert_type(values, whole)), values.dtype)
 
 
 def extend_sticks(

@@ -12,16 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import streams
+from dpslice_jax import native, streams
 from dpslice_jax.families.base import Atom, ConjugateFamily, Data, Likelihood, Statistics
 from dpslice_jax.families.flat import Count, Flat
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.allocation import Choice, log_likelihoods, pick
 from dpslice_jax.samplers.clusters import Clusters
-from dpslice_jax.samplers.points import Points
+from dpslice_jax.samplers.points import Points, window
 from dpslice_jax.samplers.sticks import Slices
 
-WINDOW = 16
 NEW = -2  # the choice of a new cluster
 
 
@@ -32,6 +31,18 @@ class Seating(NamedTuple):
     atoms: Atom  # (slots, ...), or None when they are integrated out
     extent: Array  # () no component lies at or past this slot
     refused: Array  # () new clusters that found no room
+
+
+class Move(NamedTuple):
+    point: Array
+    own: Array  # its slot
+    target: Array  # the slot that it chose, or NEW
+    moving: Array  # bool
+
+
+def _width() -> int:
+    """The points in a window. Steps are cheap in one compiled function, so it needs fewer."""
+    return 4 if native.active() else 16
 
 
 def sweep_slices(
@@ -47,7 +58,7 @@ def sweep_slices(
 
     def log_prior(start: Array, first: Array, others: Array) -> Array:
         above = (
-            tiles.read(weights, start)[:, None] >= tiles.read(slices.values, first, WINDOW)[None]
+            tiles.read(weights, start)[:, None] >= tiles.read(slices.values, first, _width())[None]
         )
         return jnp.where(above, 0, -jnp.inf)
 
@@ -91,12 +102,16 @@ def _sweep(
 ) -> Seating:
     """`log_prior(tile's start, window's start, each cluster's other members)` is (tile, window)."""
     for_choices, for_atoms = stream.split(2)
-    collapsed = seating.atoms is None
+    collapsed, width = seating.atoms is None, _width()
+    # Points not yet visited have their old labels. Reading them apart from the new ones lets
+    # XLA write those in place. A step that moves no point writes to one spare label.
+    old = seating.labels
+    seating = seating._replace(labels=jnp.append(old, jnp.int32(-1)))
 
     def advance(seating: Seating) -> Seating:
-        first = jnp.minimum(seating.position, points.padded - WINDOW)
-        ids, own = tiles.slots_from(first, WINDOW), tiles.read(seating.labels, first, WINDOW)
-        data = _window(points.data, first, WINDOW)
+        first = jnp.minimum(seating.position, points.padded - width)
+        ids, own = tiles.slots_from(first, width), tiles.read(old, first, width)
+        data = window(points.data, first, width)
         home = tiles.take(seating.statistics, own)
         fit_at_home = _leave_one_out(family, home, data) if collapsed else None
 
@@ -112,21 +127,20 @@ def _sweep(
             uniform = streams.uniform_at(for_choices.fold(start), ids)
             return pick(uniform, fit + log_prior(start, first, others), start, so_far)
 
-        fresh = jnp.full(WINDOW, NEW, jnp.int32), tiles.read(log_new, first, WINDOW)
+        fresh = jnp.full(width, NEW, jnp.int32), tiles.read(log_new, first, width)
         chosen, _ = tiles.for_tiles(seating.extent, choose, fresh)
         moves = (chosen != own) & (ids >= seating.position) & (ids < points.n)
         if collapsed:  # without an atom, a singleton's new cluster is its old one
             moves &= (chosen != NEW) | (home.count > 1)
-        place = jnp.min(jnp.where(moves, tiles.slots_from(0, WINDOW), WINDOW))
-        last = jnp.minimum(place, WINDOW - 1)
-        target = tiles.take(jnp.where(moves, chosen, own), last)
-        return _move(
-            for_atoms, family, points, seating, first + last, target, place < WINDOW, capacity
-        )
+        place = jnp.min(jnp.where(moves, tiles.slots_from(0, width), width))
+        last = jnp.minimum(place, width - 1)
+        move = tiles.at(Move(ids, own, chosen, moves), last)
+        return _move(for_atoms, family, points, seating, move, capacity)
 
-    return lax.while_loop(
+    seating = lax.while_loop(
         lambda s: tiles.across_chains(points.n - s.position) > 0, advance, seating
     )
+    return seating._replace(labels=seating.labels[:-1])
 
 
 def _move(
@@ -134,14 +148,13 @@ def _move(
     family: Any,
     points: Points,
     seating: Seating,
-    point: Array,
-    target: Array,
-    moving: Array,
+    move: Move,
     capacity: int,
 ) -> Seating:
-    """Move one point to the target, if `moving`, and go on to the next."""
+    """Move one point if it is `moving`, and go on to the next."""
     _, labels, statistics, atoms, extent, refused = seating
-    own, data = tiles.take(labels, point), _window(points.data, point, 1)
+    point, own, target, moving = move
+    data = window(points.data, point, 1)
     opening = moving & (target == NEW)
 
     def open_cluster() -> tuple[Array, Atom]:
@@ -164,20 +177,14 @@ def _move(
     tally = family if atoms is None else Flat()
     one = tally.statistics(data, moving[None])
     source, sink = jnp.maximum(own, 0), jnp.maximum(target, 0)  # the padding never moves
-    statistics = tiles.put(statistics, source, tally.remove(tiles.take(statistics, source), one))
-    statistics = tiles.put(statistics, sink, tally.combine(tiles.take(statistics, sink), one))
+    statistics = tiles.put(statistics, source, tally.remove(tiles.at(statistics, source), one))
+    statistics = tiles.put(statistics, sink, tally.combine(tiles.at(statistics, sink), one))
     if atoms is not None:
-        atoms = tiles.put(atoms, sink, tiles.choose(opening, atom, tiles.take(atoms, sink)))
-    labels = tiles.write(labels, point, target[None])
+        atoms = tiles.put(atoms, sink, tiles.choose(opening, atom, tiles.at(atoms, sink)))
+    labels = tiles.put(labels, jnp.where(moving, point, points.padded), target)
     extent, refused = jnp.maximum(extent, target + 1), refused + no_room.astype(jnp.int32)
     return Seating(
         jnp.maximum(seating.position, point + 1), labels, statistics, atoms, extent, refused
-    )
-
-
-def _window(data: Data, first: Array, width: int) -> Data:
-    return jax.tree.map(
-        lambda a: lax.dynamic_slice_in_dim(a, first, width, -1, allow_negative_indices=False), data
     )
 
 

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dpslice_jax import native
+
 T = TypeVar("T")
 
 TILE = 8
@@ -68,15 +70,45 @@ def take(tree: T, index: Array | int) -> T:
     return jax.tree.map(lambda a: a.at[index].get(mode="clip", wrap_negative_indices=False), tree)
 
 
+def at(tree: T, slot: Array | int) -> T:
+    """One slot."""
+    return jax.tree.map(lambda a: a[0], read(tree, slot, 1))
+
+
 def put(tree: T, index: Array | int, value: T) -> T:
-    return jax.tree.map(lambda a, v: a.at[index].set(v, wrap_negative_indices=False), tree, value)
+    """Set one slot."""
+    return write(tree, index, jax.tree.map(lambda v: v[None], value))
 
 
-def largest_first(values: Array) -> Array:
-    """The slots in order of their values, compared in float32, with ties left in order."""
+def scatter(array: Array, index: Array, values: Array, wanted: Array) -> Array:
+    """Set `array[index] = values` where `wanted`. Those indices are distinct."""
+    if not native.active():
+        return array.at[jnp.where(wanted, index, len(array))].set(values, mode="drop")
+
+    def one(i: Array, array: Array) -> Array:
+        place, value, flag = read((index, values, wanted), i, 1)
+        return write(array, place[0], jnp.where(flag, value, read(array, place[0], 1)))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(index)), one, array)
+
+
+def largest_first(values: Array, extent: Array) -> tuple[Array, Array]:
+    """The slots in order of their values, and each slot's place in that order.
+
+    The values are zero from `extent` on. They are compared in float32, with ties left in order.
+    """
+    values, slots = values.astype(jnp.float32), slots_from(0, len(values))
+    if native.active():
+
+        def place(slot: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            value = read(values, slot, 1)
+            rank = jnp.sum((values > value) | ((values == value) & (slots < slot)), dtype=jnp.int32)
+            return put(found[0], rank, slot), put(found[1], slot, rank)
+
+        return lax.fori_loop(jnp.int32(0), extent, place, (slots, slots))
     # The last slot is always empty. Leaving it out keeps XLA from using its slow general sort.
-    last = len(values) - 1
-    return jnp.append(lax.top_k(values.astype(jnp.float32), last)[1], jnp.int32(last))
+    order = jnp.append(lax.top_k(values, len(values) - 1)[1], slots[-1])
+    return order, slots.at[order].set(slots, wrap_negative_indices=False)
 
 
 def zeros(one: T, count: int) -> T:

@@ -140,15 +140,15 @@ def test_one_or_two_points_work(data):
 
 def test_ctrl_c_gives_back_the_draws_so_far(monkeypatch):
     whole, calls = quick(), iter(range(1000))
-    run_chunk = driver.run_chunk
+    advance = driver.Placement.advance
 
     def interrupted(*args, **kwargs):
         if next(calls) in (30, 35):
             raise KeyboardInterrupt
-        return run_chunk(*args, **kwargs)
+        return advance(*args, **kwargs)
 
     monkeypatch.setattr(driver, "CHUNK_SECONDS", 0.0)
-    monkeypatch.setattr(driver, "run_chunk", interrupted)
+    monkeypatch.setattr(driver.Placement, "advance", interrupted)
     with pytest.warns(UserWarning, match="first 10 of 50 draws"):
         partial = quick()
     np.testing.assert_array_equal(partial.labels, whole.labels[:, :10])

@@ -1,0 +1,110 @@
+"""Where the chains run. A placement holds their states and the model, and runs chunks."""
+
+import concurrent.futures
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from dpslice_jax import native
+from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk, run_chunk
+from dpslice_jax.samplers.state import Kernel, Model, State
+from dpslice_jax.streams import Stream, float_type
+
+# What one call's kept draws may take on the device. Large draws get more, since each call
+# pays to allocate its working memory. A chunk's calls together keep at most `CHUNK_BYTES`.
+CALL_BYTES, LARGE_CALL_BYTES, LARGE_CALL_DRAWS = 2**20, 64 * 2**20, 16
+CHUNK_BYTES = 128 * 2**20
+
+_compiled = jax.jit(run_chunk, static_argnames=("kernel", "room"), compiler_options=native.OPTIONS)
+
+
+class Placement:
+    """One device. States come and go as NumPy arrays, with a leading axis of chains.
+
+    An accelerator runs the chains under vmap. A CPU gives each its own call and shares the
+    calls among its cores, so one compiled chain serves any number of them.
+    """
+
+    def __init__(self, root: Stream, kernel: Kernel, model: Model) -> None:
+        self.kernel = kernel
+        self.root, self.model = jax.device_put((root, model))
+        self.n = int(model.points.n)
+        self._programs: dict[int, Any] = {}  # by capacity
+
+    def advance(
+        self, states: State, first: int, length: int, keep: np.ndarray
+    ) -> tuple[State, Chunk]:
+        """Run a chunk, which ends early for all chains if an iteration of one overflows."""
+        moved, chunk = self._run(states, first, length, keep)
+        done = int(chunk.done.min())
+        if done < chunk.done.max():
+            # The others ran on. Their draws depend only on the iteration, so run them again.
+            moved, _ = self._run(states, first, done, keep)
+        return moved, chunk._replace(done=done, overflow=done < length)  # type: ignore[arg-type]
+
+    def room(self, states: State) -> int:
+        """How many draws a chunk can keep."""
+        chains = len(states.labels)
+        most = CHUNK_BYTES // (chains * _draw_bytes(states))
+        return max(1, min(call_room(states, _group_size(chains)), most))
+
+    def slowest(self, seconds: float) -> float:
+        """A time on which all processes agree."""
+        return seconds
+
+    def _run(self, states: State, first: int, length: int, keep: np.ndarray) -> tuple[State, Chunk]:
+        chains = np.arange(len(states.labels), dtype=np.int32)
+        size = _group_size(len(chains))
+        groups = [
+            (self.root, *jax.tree.map(lambda a, i=i: a[i : i + size], (chains, states)), self.model)
+            for i in range(0, len(chains), size)
+        ]
+        span = np.int32(first), np.int32(length), keep
+        # Compiled here, since JAX's settings, such as x64, do not reach other threads.
+        if states.capacity not in self._programs:
+            static = {"kernel": self.kernel, "room": call_room(states, size)}
+            self._programs[states.capacity] = _compiled.lower(*groups[0], *span, **static).compile()
+        program, kept = self._programs[states.capacity], int(keep.sum())
+        x64 = float_type() == np.float64
+
+        def run(group: tuple[Any, ...]) -> tuple[State, Chunk]:
+            with jax.enable_x64(x64):
+                moved, chunk = jax.device_get(program(*group, *span))
+            draws = jax.tree.map(lambda a: a[:kept].copy(), chunk.draws)  # frees the unused room
+            return moved, chunk._replace(draws=draws)
+
+        if len(groups) == 1:
+            return run(groups[0])
+        with concurrent.futures.ThreadPoolExecutor(_cores()) as pool:
+            moved, chunks = zip(*pool.map(run, groups), strict=True)
+        return jax.tree.map(_along(0), *moved), Chunk(
+            np.array([chunk.done for chunk in chunks]),  # type: ignore[arg-type]
+            np.array([chunk.overflow for chunk in chunks]),  # type: ignore[arg-type]
+            *jax.tree.map(_along(1), *[(chunk.traces, chunk.draws) for chunk in chunks]),
+        )
+
+
+def call_room(states: State, chains: int) -> int:
+    """How many draws a call on this many chains has room for."""
+    one = chains * _draw_bytes(states)
+    room = max(CALL_BYTES // one, min(LARGE_CALL_BYTES // one, LARGE_CALL_DRAWS))
+    return max(1, min(room, LONGEST_CHUNK))
+
+
+def _draw_bytes(states: State) -> int:
+    atoms = sum(a[0].nbytes for a in jax.tree.leaves(states.atoms))
+    return states.labels.shape[1] + atoms
+
+
+def _group_size(chains: int) -> int:
+    return 1 if jax.default_backend() == "cpu" else chains
+
+
+def _along(axis: int) -> Any:
+    return lambda *parts: np.concatenate(parts, axis)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
