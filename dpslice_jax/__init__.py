@@ -2,6 +2,7 @@
 
 from dpslice_jax import bounds, datasets, families
 from dpslice_jax.inference.algorithm import slice_sampler
+from dpslice_jax.inference.empirical_bayes import empirical_bayes
 from dpslice_jax.inference.methods import TruncationWarning
 from dpslice_jax.inference.prior import prior_sampler, sample_prior
 from dpslice_jax.inference.sample import sample
@@ -19,6 +20,7 @@ __all__ = [
     "TruncationWarning",
     "bounds",
     "datasets",
+    "empirical_bayes",
     "families",
     "grow",
     "load",

@@ -39,9 +39,9 @@ _PRIMITIVES = """
     concatenate cond convert_element_type copy cumsum custom_jvp_call custom_vmap_call digamma div
     dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt
     integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad pow
-    random_bits random_fold_in random_split random_unwrap random_wrap reduce reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
+    random_bits random_fold_in random_gamma random_split random_unwrap random_wrap reduce reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem remat2 reshape rev round rsqrt scan select_n
+    shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
     stop_gradient sub tanh tile transpose unstack while xor
 """
 _allowed = contextvars.ContextVar("allowed", default=False)

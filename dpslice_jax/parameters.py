@@ -8,19 +8,20 @@ import numpy as np
 
 
 class Parameters:
-    """Base of frozen dataclasses that are pytrees, with every field a child.
+    """Base of frozen dataclasses that are pytrees. Every field is a child, unless `static`.
 
     JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips the checks
     that the constructor makes.
     """
 
     def __init_subclass__(cls) -> None:
-        def flatten(self: Parameters) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
-            fields = self.fields()
-            return [(jax.tree_util.GetAttrKey(k), v) for k, v in fields.items()], tuple(fields)
+        def flatten(self: Parameters) -> tuple[list[tuple[Any, Any]], Any]:
+            children, fixed = self.children(), self.statics()
+            keyed = [(jax.tree_util.GetAttrKey(k), v) for k, v in children.items()]
+            return keyed, (tuple(children), tuple(fixed.items()))
 
-        def unflatten(names: tuple[str, ...], values: Any) -> Parameters:
-            return cls.unchecked(**dict(zip(names, values, strict=True)))
+        def unflatten(layout: Any, values: Any) -> Parameters:
+            return cls.unchecked(**dict(zip(layout[0], values, strict=True)), **dict(layout[1]))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
@@ -32,6 +33,18 @@ class Parameters:
 
     def fields(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def statics(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.metadata}  # type: ignore[arg-type]
+
+    def children(self) -> dict[str, Any]:
+        fixed = self.statics()
+        return {name: value for name, value in self.fields().items() if name not in fixed}
+
+    def named(self) -> dict[str, Any]:
+        """The parameters that the user can set, under the names that `replace` takes."""
+        given = {f.name for f in dataclasses.fields(self) if f.init}  # type: ignore[arg-type]
+        return {name: value for name, value in self.children().items() if name in given}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
@@ -46,11 +59,23 @@ class Parameters:
         vars(self)[name] = checked(f"{type(self).__name__}'s {name}", value, **rules)
 
 
+def static(default: Any, kw_only: bool = False) -> Any:
+    """A field that is part of the pytree's structure, so it must be hashable."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+def derived() -> Any:
+    """A field that a family's `prepare` fills in."""
+    return dataclasses.field(default=None, init=False, repr=False)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def checked(name: str, value: Any, *, positive: bool = False, max_ndim: int = 0) -> Any:
+def checked(
+    name: str, value: Any, *, positive: bool = False, negative: bool = True, max_ndim: int = 0
+) -> Any:
     """The value as a float or a float64 array, or a clear error. Tracers pass unchecked."""
     if is_traced(value):
         return jax.numpy.asarray(value, dtype=float)
@@ -67,6 +92,8 @@ def checked(name: str, value: Any, *, positive: bool = False, max_ndim: int = 0)
         raise ValueError(f"{name} must be finite, but is {value!r}.")
     if positive and not (array > 0).all():
         raise ValueError(f"{name} must be positive, but is {value!r}.")
+    if not negative and (array < 0).any():
+        raise ValueError(f"{name} must not be negative, but is {value!r}.")
     return array if array.ndim else float(array)
 
 
@@ -74,7 +101,7 @@ def checked(name: str, value: Any, *, positive: bool = False, max_ndim: int = 0)
 class GammaPrior(Parameters):
     """A Gamma prior with mean `shape / rate`. The chain learns what it is put on.
 
-    Use it for `alpha`, and for `kappa` or `scale` of the Normal families.
+    Use it for `alpha`, for `kappa` or `scale` of the Normal families, and for Poisson's `rate`.
     """
 
     shape: Any

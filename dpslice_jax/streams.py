@@ -52,6 +52,11 @@ def from_key(key: Array) -> Stream:
     return Stream(jax.random.bits(key, (2,), jnp.uint32))
 
 
+def as_key(stream: Stream) -> Array:
+    """A JAX key, for samplers that only `jax.random` or a user's code has."""
+    return jax.random.wrap_key_data(jnp.stack(threefry(stream, 0)), impl="threefry2x32")
+
+
 def threefry(stream: Stream, first: ArrayLike, second: ArrayLike = 0) -> tuple[Array, Array]:
     """Two random words for each pair of counters."""
     low, high = stream.words

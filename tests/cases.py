@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import dpslice_jax as dp
 from dpslice_jax import families
@@ -46,6 +47,45 @@ CASES["rounded"] = Case(
     families.MultivariateNormal([0.3, 0], 0.5, 4, _SCALE, rounding_variance=_ROUNDING),
     exact.multivariate([0.3, 0], 0.5, 4, _SCALE, _ROUNDING),
 )
+NORMAL_CASES = list(CASES)
+
+_COUNTS = np.array([[0, 3], [1, 5], [4, 0], [6, 1], [2, 2], [11, 0]])
+_FLAGS = np.array([[0, 0, 1], [0, 1, 1], [1, 1, 0], [1, 0, 0], [1, 1, 0], [0, 0, 1]])
+_CODES = np.array([[1, 0], [1, 0], [5, 7], [9, 7], [5, 7], [1, 7]])
+_WORDS = np.array([[4, 0, 1], [2, 1, 0], [0, 3, 3], [1, 2, 5], [0, 0, 1], [3, 3, 0]])
+_LINES = np.column_stack([exact.PLANE + np.array([5, 0]), 3 * exact.LINE[[0, 3, 1, 5, 2, 4]] + 2])
+_LINE_PRIOR = (np.array([1.0, 0.2, -0.5]), 0.6, 2.0, 1.5)
+OTHERS = {
+    "poisson": Case(
+        _COUNTS, families.Poisson(1.5, [0.5, 0.8]), exact.poisson(1.5, np.array([0.5, 0.8]))
+    ),
+    "bernoulli": Case(_FLAGS, families.Bernoulli(0.4, 0.7), exact.bernoulli(0.4, 0.7)),
+    "categorical": Case(
+        _CODES, families.Categorical(0.4), exact.categorical(0.4, [[1, 5, 9], [0, 7]])
+    ),
+    "multinomial": Case(
+        _WORDS, families.Multinomial([0.5, 1, 2]), exact.multinomial(np.array([0.5, 1, 2]))
+    ),
+    "regression": Case(
+        _LINES, families.LinearRegression(*_LINE_PRIOR), exact.regression(*_LINE_PRIOR)
+    ),
+}
+
+
+def _side_by_side(*cases):
+    """The cases' columns in one table, with the parts given in reverse."""
+    ends = np.cumsum([case.data.shape[1] for case in cases])
+    groups = [list(range(end - c.data.shape[1], end)) for c, end in zip(cases, ends, strict=True)]
+    pairs = list(zip(groups, cases, strict=True))[::-1]
+    return Case(
+        np.hstack([case.data for case in cases]),
+        families.Mixed({tuple(group): case.family for group, case in pairs}),
+        lambda y: sum(case.log_marginal(y[:, group]) for group, case in pairs),
+    )
+
+
+OTHERS["mixed"] = _side_by_side(*OTHERS.values())
+CASES |= OTHERS
 PRIOR = dp.GammaPrior(2.0, 1.5)
 
 
@@ -109,3 +149,25 @@ def posterior_of(labels, **traces):
     )
     table = read_table(np.zeros(labels.shape[2]))
     return dp.Posterior(draws._replace(**traces), *families.Normal().prepare(table), table)
+
+
+@functools.cache
+def survey():
+    """A frame with every kind of column, its two groups, and its posterior under the defaults."""
+    rng = np.random.default_rng(0)
+    groups = np.arange(120) % 2
+    dose = rng.uniform(20, 80, 120)
+    cities = np.array([["Oslo"] * 4 + ["Lyon"], ["Pisa"] * 4 + ["Lyon"]])
+    frame = pd.DataFrame(
+        {
+            "city": cities[groups, np.arange(120) % 5],
+            "effect": np.where(groups, 70 - 0.2 * dose, 40 + 0.3 * dose) + rng.normal(size=120),
+            "visits": rng.poisson(np.where(groups, 9, 2)),
+            "dose": dose,
+            "height": rng.normal(np.where(groups, 180, 165), 5),
+        }
+    )
+    family = families.Mixed(
+        {"visits": families.Poisson(), ("dose", "effect"): families.LinearRegression()}
+    )
+    return frame, groups, dp.sample(0, frame, family, num_warmup=300, num_samples=200)

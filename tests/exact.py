@@ -64,6 +64,60 @@ def multivariate(prior_mean, kappa, df, scale, rounding=0.0):
     return log_marginal
 
 
+def poisson(shape, rate):
+    def log_marginal(y):
+        total = shape + y.sum(axis=0)
+        each = shape * np.log(rate) - total * np.log(rate + len(y))
+        each += special.gammaln(total) - special.gammaln(shape)
+        return each.sum() - special.gammaln(y + 1).sum()
+
+    return log_marginal
+
+
+def bernoulli(a, b):
+    return lambda y: np.sum(special.betaln(a + y.sum(0), b + (1 - y).sum(0)) - special.betaln(a, b))
+
+
+def multinomial(concentration):
+    def log_marginal(y):
+        before = concentration + np.cumsum(y, axis=0) - y
+        return stats.dirichlet_multinomial.logpmf(y, before, y.sum(axis=1)).sum()
+
+    return log_marginal
+
+
+def categorical(concentration, levels):
+    def log_marginal(y):
+        return sum(
+            multinomial(concentration)((column[:, None] == np.array(own)).astype(int))
+            for column, own in zip(y.T, levels, strict=True)
+        )
+
+    return log_marginal
+
+
+def regression(prior_mean, kappa, shape, scale, intercept=True):
+    """The last column is y."""
+
+    def log_marginal(rows):
+        x = np.column_stack([np.ones(len(rows))] * intercept + [rows[:, :-1]])
+        spread = scale / shape * (np.eye(len(x)) + x @ x.T / kappa)
+        return stats.multivariate_t(x @ prior_mean, spread, df=2 * shape).logpdf(rows[:, -1])
+
+    return log_marginal
+
+
+def block_model(adjacency, a, b):
+    """The log marginal likelihood of a network under each of `partitions(n)`."""
+    first, second = np.triu_indices(len(adjacency), 1)
+    found = []
+    for p in partitions(len(adjacency)):
+        pair = np.minimum(p[first], p[second]) * len(p) + np.maximum(p[first], p[second])
+        edges, pairs = np.bincount(pair, adjacency[first, second]), np.bincount(pair)
+        found.append(np.sum(special.betaln(a + edges, b + pairs - edges) - special.betaln(a, b)))
+    return np.array(found)
+
+
 def alpha_integral(n, h, prior, power=0):
     """E[alpha^(h + power) Gamma(alpha) / Gamma(alpha + n)] under a Gamma prior."""
 
@@ -98,14 +152,20 @@ def finite_prior(n, prior, truncation):
     return lambda sizes: log_prior(*sorted(sizes))
 
 
+def log_joint(data, log_marginal, log_prior):
+    """Of the data with each of `partitions(n)`."""
+    block = functools.cache(lambda members: log_marginal(data[list(members)]))
+    return np.array(
+        [
+            log_prior(np.bincount(p)) + sum(block(tuple(np.flatnonzero(p == k))) for k in set(p))
+            for p in partitions(len(data))
+        ]
+    )
+
+
 def posterior(data, log_marginal, log_prior):
     """The probability of each of `partitions(n)`."""
-    block = functools.cache(lambda members: log_marginal(data[list(members)]))
-    log_joint = [
-        log_prior(np.bincount(p)) + sum(block(tuple(np.flatnonzero(p == k))) for k in set(p))
-        for p in partitions(len(data))
-    ]
-    return special.softmax(log_joint)
+    return special.softmax(log_joint(data, log_marginal, log_prior))
 
 
 def _pair_code(labels):

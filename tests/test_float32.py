@@ -25,7 +25,7 @@ def test_statistics_of_a_million_points_are_accurate():
     data = np.where(labels == 0, 3.1, 1000 + 0.1 * rng.normal(size=len(labels))).astype(np.float32)
     rare = rng.choice(len(labels), 60, replace=False)
     labels[rare] = 2 + np.arange(60) % 12  # light clusters, which are summed by scattered rows
-    model, _ = build_model(read_table(exact.LINE), CASES["normal"].family, 1.0)
+    model, *_ = build_model(read_table(exact.LINE), CASES["normal"].family, 1.0)
     state = initial_state(labels, model, 16)
     clusters, _ = jax.jit(relabel)(state, Points.of(data[None]), model.family)
     renamed = np.asarray(clusters.labels)[: len(labels)]

@@ -65,6 +65,7 @@ def test_unnamed_data(data):
         (pl.DataFrame(COLUMNS).lazy(), "collect"),
         (scipy.sparse.eye(3), "toarray"),
         (["a", "b"], "text"),
+        (pd.DataFrame({"day": pd.to_datetime(["2020-01-01"])}), "'day'.*dates"),
         ([1j], "real numbers"),
         ({"a": [1]}, "array, list or data frame"),
         ([], "empty"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dpslice_jax.families.units import Units, is_near
-from dpslice_jax.parameters import GammaPrior, is_traced
+from dpslice_jax.parameters import GammaPrior
 from dpslice_jax.tables import Table
 
 KAPPA = GammaPrior(1.0, 2.0)
@@ -34,15 +34,6 @@ def kappa(given: Any) -> Any:
 
 def prior_mean(given: Any, units: Units) -> Any:
     return np.zeros_like(units.centre) if given is None else units.location("prior_mean", given)
-
-
-def require_concrete(table: Table, **given: Any) -> None:
-    missing = [name for name, value in given.items() if value is None]
-    if missing and is_traced(table.values):
-        raise ValueError(
-            f"The defaults for {' and '.join(missing)} come from the data, which is traced here. "
-            "Give them, or build the sampler outside jit."
-        )
 
 
 def rounding_variance(table: Table, units: Units, *, full: bool) -> np.ndarray:

@@ -1,8 +1,9 @@
 """What the Normal families with independent columns share."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from dpslice_jax import streams
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.moments import Moments, moments, pooled, without
 from dpslice_jax.families.units import Units
+from dpslice_jax.tables import Table
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -29,10 +31,21 @@ class DiagonalAtom(NamedTuple):
         return self.log_peak - 0.5 * jnp.sum(z * z, axis=0)
 
 
+def about_prior_mean(table: Table, prior_mean: Any) -> Table:
+    """Move stand-in rows, so that an offset in the prior is taken off in float64."""
+    usable = isinstance(prior_mean, float | np.ndarray)
+    if usable and np.size(prior_mean) in (1, table.values.shape[1]):
+        return table._replace(values=table.values + prior_mean)
+    return table
+
+
 class IndependentGaussian(ConjugateFamily):
     """Within a cluster, the columns are independent Normals."""
 
     atom_type = DiagonalAtom
+
+    def stand_in(self) -> Table:
+        return about_prior_mean(super().stand_in(), self.named()["prior_mean"])
 
     def log_density(self, atom: DiagonalAtom, data: Array) -> Array:
         return atom.log_density(data)
@@ -46,14 +59,17 @@ class IndependentGaussian(ConjugateFamily):
     def remove(self, whole: Moments, part: Moments) -> Moments:
         return without(whole, part)
 
-    def draw_point(self, stream: streams.Stream, atom: DiagonalAtom) -> Array:
+    def draw_point(self, stream: streams.Stream, atom: DiagonalAtom, given: Array) -> Array:
         return atom.mean + streams.normal(stream, atom.mean.shape) / atom.root
 
-    def describe(self, atoms: DiagonalAtom, units: Units) -> dict[str, np.ndarray]:
-        return {"mean": units.decode(atoms.mean), "variance": (units.spread / atoms.root) ** 2}
+    def describe(self, atoms: DiagonalAtom, units: Units) -> dict[str, Any]:
+        return {
+            "mean": units.decode(atoms.mean),
+            "variance": (units.spread[None] / atoms.root) ** 2,
+        }
 
     def marginal(self, columns: np.ndarray) -> Self:
-        return self.replace(**{k: v[columns] for k, v in self.fields().items() if v.ndim})
+        return jax.tree.map(lambda a: a[columns] if a.ndim else a, self)
 
     def marginal_atom(self, atom: DiagonalAtom, columns: np.ndarray) -> DiagonalAtom:
         return DiagonalAtom.of(atom.mean[columns], -2 * jnp.log(atom.root[columns]))

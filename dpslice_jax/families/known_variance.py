@@ -39,7 +39,7 @@ class KnownVarianceNormal(IndependentGaussian):
         )
         return working, units
 
-    def draw_atom(self, stream: streams.Stream, statistics: Moments, previous: Any) -> DiagonalAtom:
+    def draw_atom(self, stream: streams.Stream, statistics: Moments) -> DiagonalAtom:
         mean, variance = self._posterior(statistics)
         noise = streams.normal(stream, mean.shape)
         return DiagonalAtom.of(mean + jnp.sqrt(variance) * noise, jnp.log(self.variance))

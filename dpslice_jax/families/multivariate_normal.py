@@ -5,6 +5,7 @@ import functools
 import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,10 +13,10 @@ from jax import Array, lax
 from dpslice_jax import native, streams
 from dpslice_jax.families import defaults
 from dpslice_jax.families.base import ConjugateFamily
-from dpslice_jax.families.gaussian import LOG_TWO_PI
+from dpslice_jax.families.gaussian import LOG_TWO_PI, about_prior_mean
 from dpslice_jax.families.matrices import cholesky, diagonal, invert, matmul, solve, solve_right
 from dpslice_jax.families.moments import Moments, moments, pooled, without
-from dpslice_jax.families.units import Units
+from dpslice_jax.families.units import Units, namespace
 from dpslice_jax.parameters import GammaPrior, is_traced
 from dpslice_jax.special import gamma_excess, log_rising
 from dpslice_jax.tables import Table
@@ -61,8 +62,14 @@ class MultivariateNormal(ConjugateFamily):
         _check_covariance("scale", self.scale, definite=True)
         _check_covariance("rounding_variance", self.rounding_variance, definite=False)
 
+    def stand_in(self) -> Table:
+        return about_prior_mean(super().stand_in(), self.prior_mean)
+
+    def lower_bound(self, name: str, table: Table) -> float:
+        return table.values.shape[1] - 1 if name == "df" else super().lower_bound(name, table)
+
     def prepare(self, table: Table) -> tuple[Self, Units]:
-        defaults.require_concrete(table, prior_mean=self.prior_mean, scale=self.scale)
+        table.require_concrete(prior_mean=self.prior_mean, scale=self.scale)
         units = Units.of(table)
         d = len(units.centre)
         df = d + 2.0 if self.df is None else self.df
@@ -111,7 +118,7 @@ class MultivariateNormal(ConjugateFamily):
         within = jnp.sum(matmul(atom.root, scatter) * atom.root)
         return n * (atom.log_peak - 0.5 * jnp.sum(z * z)) - 0.5 * within
 
-    def draw_atom(self, stream: streams.Stream, statistics: Moments, previous: Any) -> FullAtom:
+    def draw_atom(self, stream: streams.Stream, statistics: Moments) -> FullAtom:
         mean, kappa, df, scale = self._posterior(statistics)
         d = len(mean)
         for_diagonal, for_noise = stream.split(2)
@@ -169,17 +176,18 @@ class MultivariateNormal(ConjugateFamily):
         penalty = (self.df + statistics.size) * jnp.sum(jnp.log(before / after))
         return self.log_predictive(charged, data) + penalty
 
-    def draw_point(self, stream: streams.Stream, atom: FullAtom) -> Array:
+    def draw_point(self, stream: streams.Stream, atom: FullAtom, given: Array) -> Array:
         return atom.mean + solve(atom.root, streams.normal(stream, (len(atom.mean), 1)))[:, 0]
 
-    def describe(self, atoms: FullAtom, units: Units) -> dict[str, np.ndarray]:
-        factor = np.linalg.inv(np.asarray(atoms.root, float)) * units.spread[:, None]
+    def describe(self, atoms: FullAtom, units: Units) -> dict[str, Any]:
+        xp = namespace(atoms)
+        factor = xp.linalg.inv(xp.asarray(atoms.root, float)) * units.spread[None, :, None]
         return {"mean": units.decode(atoms.mean), "covariance": factor @ factor.swapaxes(1, 2)}
 
     def marginal(self, columns: np.ndarray) -> Self:
         dropped = len(self.prior_mean) - len(columns)
-        kept = {k: v[np.ix_(*[columns] * v.ndim)] for k, v in self.fields().items() if v.ndim}
-        return self.replace(df=self.df - dropped, **kept)
+        kept = jax.tree.map(lambda a: a[np.ix_(*[columns] * a.ndim)], self)
+        return kept.replace(df=self.df - dropped)
 
     def marginal_atom(self, atom: FullAtom, columns: np.ndarray) -> FullAtom:
         rows = invert(atom.root)[columns]

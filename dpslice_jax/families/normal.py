@@ -12,7 +12,6 @@ from dpslice_jax.families import defaults
 from dpslice_jax.families.gaussian import LOG_TWO_PI, DiagonalAtom, IndependentGaussian
 from dpslice_jax.families.moments import Moments
 from dpslice_jax.families.units import Units
-from dpslice_jax.parameters import is_traced
 from dpslice_jax.special import gamma_excess, log_rising
 from dpslice_jax.tables import Table
 
@@ -48,13 +47,10 @@ class DiagonalNormal(IndependentGaussian):
         self._check("kappa", optional=True, learnable=True, positive=True)
         self._check("shape", optional=True, positive=True)
         self._check("scale", optional=True, learnable=True, positive=True, max_ndim=1)
-        self._check("rounding_variance", optional=True, max_ndim=1)
-        rounding = self.rounding_variance
-        if rounding is not None and not is_traced(rounding) and np.min(rounding) < 0:
-            raise ValueError(f"rounding_variance must not be negative, but is {rounding}.")
+        self._check("rounding_variance", optional=True, negative=False, max_ndim=1)
 
     def prepare(self, table: Table) -> tuple[Self, Units]:
-        defaults.require_concrete(table, prior_mean=self.prior_mean, scale=self.scale)
+        table.require_concrete(prior_mean=self.prior_mean, scale=self.scale)
         units = Units.of(table)
         d = len(units.centre)
         shape = DEFAULT_SHAPE if self.shape is None else self.shape
@@ -80,7 +76,7 @@ class DiagonalNormal(IndependentGaussian):
     def log_penalty(self, atom: DiagonalAtom) -> Array:
         return -0.5 * jnp.sum(self.rounding_variance * atom.root**2)
 
-    def draw_atom(self, stream: streams.Stream, statistics: Moments, previous: Any) -> DiagonalAtom:
+    def draw_atom(self, stream: streams.Stream, statistics: Moments) -> DiagonalAtom:
         mean, kappa, shape, scale = self._posterior(statistics)
         for_variance, for_mean = stream.split(2)
         log_variance = jnp.log(scale) - streams.log_gamma(for_variance, jnp.full_like(scale, shape))

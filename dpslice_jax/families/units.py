@@ -7,6 +7,7 @@ model is the one that the user stated.
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from dpslice_jax.parameters import GammaPrior, is_traced
@@ -26,21 +27,24 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, table: Table) -> "Units":
         """Each column's median, and its standard deviation without gross outliers."""
-        d = table.values.shape[1]
-        if is_traced(table.values):
-            return cls(np.zeros(d), np.ones(d))
+        if table.is_abstract:
+            return cls.plain(table.values.shape[1])
         centre = np.median(table.values, axis=0)
         spread = [_spread(column, mid) for column, mid in zip(table.values.T, centre, strict=True)]
         return cls(centre, np.array(spread))
 
-    @property
-    def log_jacobian(self) -> float:
-        """Add this to a log density in working units to get it in the data's."""
-        return -float(np.log(self.spread).sum())
+    @classmethod
+    def plain(cls, d: int) -> "Units":
+        """No change."""
+        return cls(np.zeros(d), np.ones(d))
+
+    def select(self, columns: Any) -> "Units":
+        return Units(self.centre[list(columns)], self.spread[list(columns)])
 
     def encode(self, values: Any) -> Any:
         """Turn (n, d) values into the kernels' data, (d, n)."""
-        working = (values - self.centre[None]) / self.spread[None]
+        working = values - self.centre[None]
+        working /= self.spread[None]
         if is_traced(values):
             return working.T
         too_far = np.abs(working) > np.finfo(float_type()).max ** 0.35
@@ -52,9 +56,10 @@ class Units(NamedTuple):
             )
         return np.ascontiguousarray(working.T, dtype=float_type())
 
-    def decode(self, working: Any) -> np.ndarray:
+    def decode(self, working: Any) -> Any:
         """Turn (..., d) working values back into the data's units."""
-        return self.centre + self.spread * np.asarray(working)
+        centre, spread = (np.expand_dims(a, tuple(range(working.ndim - 1))) for a in self)
+        return centre + spread * working
 
     def location(self, name: str, value: Any) -> Any:
         """Convert a mean, (d,)."""
@@ -82,13 +87,21 @@ class Units(NamedTuple):
         return value / np.outer(self.spread, self.spread)
 
     def _per_column(self, name: str, value: Any) -> Any:
-        d = len(self.centre)
-        if np.shape(value) not in ((), (1,), (d,)):
-            raise ValueError(
-                f"{name} has shape {np.shape(value)}, but the data has {d} columns. Give one "
-                "number, or one for each column."
-            )
-        return value * np.ones(d)
+        return per_column(name, value, len(self.centre))
+
+
+def per_column(name: str, value: Any, d: int) -> Any:
+    if np.shape(value) not in ((), (1,), (d,)):
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}, but the data has {d} columns. Give one number, "
+            "or one for each column."
+        )
+    return value * np.ones(d)
+
+
+def namespace(tree: Any) -> Any:
+    """NumPy, whose float64 can hold the data's units, or JAX's version of it for tracers."""
+    return jnp if is_traced(tree) else np
 
 
 def is_near(deviation: np.ndarray) -> np.ndarray:

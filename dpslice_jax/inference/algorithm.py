@@ -14,7 +14,6 @@ from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.starts import checked_labels, without_gaps
 from dpslice_jax.parameters import is_traced
 from dpslice_jax.samplers.state import Info, Kernel, Model, State, initial_state
-from dpslice_jax.tables import read_table
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -27,6 +26,7 @@ def slice_sampler(
     capacity: int = 128,
     *,
     split_merge: bool = False,
+    num_warmup: int = 0,
 ) -> "SamplingAlgorithm":
     """Algorithm 2 of Franzolini and Gaffi, as a BlackJAX `SamplingAlgorithm`.
 
@@ -43,15 +43,22 @@ def slice_sampler(
         capacity: How many components the state has room for. `init` raises it to fit its
             labels, unless they are traced; then the first step overflows.
         split_merge: Whether each step also tries a split or a merge, as `dp.sample` does.
+        num_warmup: For a `Custom` family, how many steps tune the atoms' moves. Discard them.
     """
-    table = read_table(data)
-    model, _ = build_model(table, family, alpha)
+    model, _, table, _ = build_model(data, family, alpha)
     kernel = choose_kernel("slice", split_merge, model.family)
-    return as_algorithm(model, len(table.values), capacity, functools.partial(_step, kernel=kernel))
+    advance = functools.partial(_step, kernel=kernel)
+    return as_algorithm(
+        model, len(table.values), capacity, advance, count("num_warmup", num_warmup, least=0)
+    )
 
 
 def as_algorithm(
-    model: Model, n: int, capacity: int, advance: Callable[[jax.Array, State, Model], Any]
+    model: Model,
+    n: int,
+    capacity: int,
+    advance: Callable[[jax.Array, State, Model], Any],
+    num_warmup: int = 0,
 ) -> "SamplingAlgorithm":
     from blackjax.base import SamplingAlgorithm  # here, since it is slow to import
 
@@ -70,7 +77,7 @@ def as_algorithm(
         else:
             labels = without_gaps(checked_labels("labels", position, [(n,)]))
             room = max(capacity, int(labels.max()) + 1)
-        return jax.tree.map(jnp.asarray, initial_state(labels, model, room))
+        return jax.tree.map(jnp.asarray, initial_state(labels, model, room, num_warmup))
 
     def step(rng_key: jax.Array, state: State) -> Any:
         return advance(rng_key, state, model)

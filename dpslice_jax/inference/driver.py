@@ -29,7 +29,7 @@ def run_chains(
     recorder = Recorder(schedule, len(states.labels), placement.n)
     first, length = 0, 1
     try:
-        with _progress_bar(schedule.total, progress) as bar, _blas().limit(limits=1):
+        with progress_bar(schedule.total, progress) as bar, _blas().limit(limits=1):
             while first < schedule.total:
                 room = placement.room(states)
                 length = min(length, LONGEST_CHUNK, schedule.total - first)
@@ -87,7 +87,7 @@ def _check_finite(chunk: Chunk, first: int) -> None:
         )
 
 
-def _progress_bar(total: int, shown: bool) -> Any:
+def progress_bar(total: int, shown: bool) -> Any:
     with warnings.catch_warnings():
         # In a notebook without ipywidgets, tqdm warns and then draws a good text bar.
         warnings.simplefilter("ignore")

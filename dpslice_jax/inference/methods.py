@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from dpslice_jax.arguments import count
-from dpslice_jax.families.base import ConjugateFamily, Likelihood
+from dpslice_jax.families.base import ConjugateFamily, Likelihood, NetworkFamily
 from dpslice_jax.samplers.blocked_gibbs import BlockedGibbsKernel
 from dpslice_jax.samplers.crp import RestaurantKernel
+from dpslice_jax.samplers.network import NetworkKernel
 from dpslice_jax.samplers.slice import SliceKernel
 from dpslice_jax.samplers.state import Kernel
 
@@ -39,11 +40,16 @@ def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
         split_merge = conjugate
     if not isinstance(split_merge, bool | np.bool_):
         raise TypeError(f"split_merge must be True, False or None, but is {split_merge!r}.")
-    if not conjugate and (split_merge or method not in ("slice", "blocked_gibbs")):
+    network = isinstance(family, NetworkFamily)
+    allowed = ("slice", "collapsed_slice" if network else "blocked_gibbs")
+    if not conjugate and (split_merge or method not in allowed):
         raise ValueError(
-            f"{'Split-merge' if split_merge else repr(method)} needs a marginal likelihood, which "
-            f"{type(family).__name__} does not have. Use method='slice' and split_merge=False."
+            f"{'Split-merge' if split_merge else repr(method)} needs a conjugate family whose "
+            f"likelihood factors over points, which {type(family).__name__} is not. Use "
+            "method='slice' and leave split_merge out."
         )
+    if network:
+        return NetworkKernel()
     return KERNELS[method](bool(split_merge))
 
 

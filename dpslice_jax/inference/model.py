@@ -1,19 +1,19 @@
 """From the user's data, family and alpha to the model that the kernels take."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dpslice_jax import families
-from dpslice_jax.families.base import Family
+from dpslice_jax.families.base import Data, Family
 from dpslice_jax.families.units import Units
 from dpslice_jax.parameters import GammaPrior, checked, is_traced
 from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import Model
 from dpslice_jax.streams import float_type
-from dpslice_jax.tables import Table
+from dpslice_jax.tables import Table, read_table
 
 DEFAULT_ALPHA = GammaPrior(1.0, 1.0)
 # A full covariance is the default up to this many columns, given this many rows for each.
@@ -29,13 +29,26 @@ def default_family(n: int, d: int) -> Family:
     return families.DiagonalNormal()
 
 
-def build_model(table: Table, family: Any, alpha: Any) -> tuple[Model, Units]:
-    """The model in working units, held in NumPy arrays unless it is traced."""
-    if family is None:
-        family = default_family(*table.values.shape)
-    working, units = checked_family(family).prepare(table)
-    points = Points.of(units.encode(table.values))
-    return Model(points, _cast(working), _cast(_checked_alpha(alpha))), units
+class Prepared(NamedTuple):
+    model: Model  # in working units, and held in NumPy arrays unless it is traced
+    units: Units
+    table: Table
+    data: Data  # the model's, without its padding
+
+
+def build_model(data: Any, family: Any, alpha: Any) -> Prepared:
+    table, family = read_data(data, family)
+    working, units = family.prepare(table)
+    encoded = working.encode(table, units)
+    model = Model(Points.of(encoded), cast(working), cast(checked_alpha(alpha)))
+    return Prepared(model, units, table, encoded)
+
+
+def read_data(data: Any, family: Any) -> tuple[Table, Family]:
+    if family is not None:
+        return checked_family(family).read(data), family
+    table = read_table(data)
+    return table, default_family(*table.values.shape)
 
 
 def checked_family(family: Any) -> Family:
@@ -46,7 +59,7 @@ def checked_family(family: Any) -> Family:
     return family
 
 
-def _checked_alpha(alpha: Any) -> Any:
+def checked_alpha(alpha: Any) -> Any:
     if alpha is None:
         return DEFAULT_ALPHA
     if not isinstance(alpha, GammaPrior):
@@ -56,13 +69,15 @@ def _checked_alpha(alpha: Any) -> Any:
     return alpha
 
 
-def _cast(tree: Any) -> Any:
+def cast(tree: Any) -> Any:
+    """Parameters in the float type, which must be able to hold them."""
     limits = np.finfo(float_type())
 
-    def cast(path: Any, leaf: Any) -> Any:
+    def convert(path: Any, leaf: Any) -> Any:
         if is_traced(leaf):
             return jnp.asarray(leaf, float_type())
-        size = np.abs(leaf).max()
+        # A NumPyro distribution may have an infinite bound.
+        size = np.abs(np.where(np.isinf(leaf), 0, leaf)).max(initial=0)
         if size > limits.max**0.9 or 0 < size < limits.tiny**0.9:
             raise ValueError(
                 f"{jax.tree_util.keystr(path).lstrip('.') or 'alpha'} is {size:.0e} on the scale "
@@ -71,4 +86,4 @@ def _cast(tree: Any) -> Any:
             )
         return np.asarray(leaf, float_type())
 
-    return jax.tree_util.tree_map_with_path(cast, tree)
+    return jax.tree_util.tree_map_with_path(convert, tree)

@@ -1,10 +1,6 @@
 """`dp.sample`: from data to a posterior."""
 
-import dataclasses
 from typing import Any
-
-import jax
-import numpy as np
 
 from dpslice_jax.arguments import count, seed_of
 from dpslice_jax.inference import growth
@@ -13,13 +9,11 @@ from dpslice_jax.inference.methods import checked_truncation, choose_kernel, war
 from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule, draws_in_budget
-from dpslice_jax.inference.starts import starting_labels
+from dpslice_jax.inference.starts import initial_states, starting_labels
 from dpslice_jax.parameters import is_traced
 from dpslice_jax.posterior import diagnostics
 from dpslice_jax.posterior.result import Posterior
-from dpslice_jax.samplers.state import Model, State, initial_state
 from dpslice_jax.streams import Stream
-from dpslice_jax.tables import read_table
 
 
 def sample(
@@ -80,12 +74,10 @@ def sample(
     num_samples = count("num_samples", num_samples)
     thin = count("thin", thin)
     capacity = count("capacity", capacity)
-    table = read_table(data)
-    model, units = build_model(table, family, alpha)
+    model, units, table, encoded = build_model(data, family, alpha)
     kernel = choose_kernel(method, split_merge, model.family)
     truncation = checked_truncation(method, truncation)
-    rows = model.points.data.T[: model.points.n]
-    labels = starting_labels(seed, init, rows, num_chains, truncation)
+    labels = starting_labels(seed, init, model.family, encoded, num_chains, truncation)
 
     if truncation:
         if labels.max() >= truncation:
@@ -93,7 +85,7 @@ def sample(
                 f"init has more clusters than truncation={truncation}. Start from fewer."
             )
         capacity = max_capacity = truncation
-    states, limit = _initial_states(labels, model, capacity, max_capacity)
+    states, limit = initial_states(labels, model, capacity, max_capacity, num_warmup)
     if keep_labels is None:
         keep_labels = draws_in_budget(num_chains, labels.shape[1], growth.bytes_per_slot(states))
     num_kept = min(count("keep_labels", keep_labels, least=0), num_samples)
@@ -101,36 +93,10 @@ def sample(
 
     root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
     recorder = run_chains(Placement(root, kernel, model), states, schedule, limit, progress)
-    draws = recorder.draws(units.log_jacobian)._replace(method=method, truncation=truncation)
+    draws = recorder.draws(model.family.log_jacobian(units))._replace(
+        method=method, truncation=truncation
+    )
     if truncation:
-        warn_if_binding(draws.num_clusters, truncation, len(rows))
+        warn_if_binding(draws.num_clusters, truncation, len(table.values))
     diagnostics.warn_of(diagnostics.find_problems(draws))
     return Posterior(draws, model.family, units, table)
-
-
-def _initial_states(
-    labels: np.ndarray, model: Model, capacity: int, max_capacity: int | None
-) -> tuple[State, int]:
-    """The chains' states, with room for their labels, and the limit on their growth."""
-    labels = model.points.pad_labels(labels)
-
-    def states_with(capacity: int) -> State:
-        one = initial_state(labels[0], model, capacity)
-        every = jax.tree.map(lambda a: np.broadcast_to(a, (len(labels), *a.shape)), one)
-        return dataclasses.replace(every, labels=labels)
-
-    states = states_with(capacity)
-    if max_capacity is None:
-        limit = max(growth.default_limit(states), capacity)
-    else:
-        limit = count("max_capacity", max_capacity)
-    clusters = int(labels.max()) + 1
-    if clusters > limit:
-        raise ValueError(
-            f"A chain would start with {clusters:,} clusters, past max_capacity={limit:,}. Start "
-            "from fewer with init, or raise max_capacity if you have the memory."
-        )
-    while capacity < clusters:
-        capacity *= 2
-    capacity = min(capacity, limit)
-    return states if capacity == states.capacity else states_with(capacity), limit

@@ -1,15 +1,22 @@
 """Where the chains start."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.cluster.vq import vq
 
-from dpslice_jax.arguments import is_integer
+from dpslice_jax.arguments import count, is_integer
+from dpslice_jax.families.base import ConjugateFamily, Data, Family
+from dpslice_jax.inference import growth
+from dpslice_jax.samplers.state import Model, State, initial_state
 
 # Clusters in each chain's default start, in turn. Chains that begin with too many and too
 # few can only agree if they have mixed.
 SPREAD = (8, 1, 16, 3)
+# Without split-merge moves, chains lose clusters far more easily than they gain them.
+SPREAD_WITHOUT_SPLITS = (8, 4, 16, 12)
 KMEANS_ROUNDS = 10
 KMEANS_POINTS = 20_000
 
@@ -17,15 +24,17 @@ KMEANS_POINTS = 20_000
 def starting_labels(
     seed: np.random.SeedSequence,
     init: Any,
-    points: np.ndarray,
+    family: Family,
+    data: Data,
     num_chains: int,
     truncation: int | None,
 ) -> np.ndarray:
-    """Labels without gaps for each chain, (chain, n), for `points` of shape (n, d)."""
-    n = len(points)
+    """Labels without gaps for each chain, (chain, n)."""
+    n = jax.tree.leaves(data)[0].shape[-1]
     if init is None:
+        spread = SPREAD if isinstance(family, ConjugateFamily) else SPREAD_WITHOUT_SPLITS
         sizes = [
-            min(SPREAD[chain % len(SPREAD)], n, truncation or n) for chain in range(num_chains)
+            min(spread[chain % len(spread)], n, truncation or n) for chain in range(num_chains)
         ]
     elif is_integer(init):
         if not 1 <= init <= n:
@@ -36,6 +45,7 @@ def starting_labels(
     else:
         labels = checked_labels("init", init, [(n,), (num_chains, n)])
         return np.stack([without_gaps(row) for row in np.broadcast_to(labels, (num_chains, n))])
+    points = family.features(data)
     generators = map(np.random.default_rng, seed.spawn(num_chains))
     return np.stack([kmeans(rng, points, k) for rng, k in zip(generators, sizes, strict=True)])
 
@@ -60,7 +70,11 @@ def checked_labels(name: str, given: Any, shapes: list[tuple[int, ...]]) -> np.n
 
 
 def without_gaps(labels: np.ndarray) -> np.ndarray:
-    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
+    if labels.dtype.kind not in "iu" or labels.max() > len(labels):
+        return np.unique(labels, return_inverse=True)[1].astype(np.int32)
+    used = np.zeros(int(labels.max()) + 1, bool)  # which needs no sort
+    used[labels] = True
+    return (np.cumsum(used, dtype=np.int32) - 1)[labels]
 
 
 def kmeans(rng: np.random.Generator, points: np.ndarray, k: int) -> np.ndarray:
@@ -89,3 +103,31 @@ def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.concatenate(
         [vq(points[i : i + block], centres)[0] for i in range(0, len(points), block)]
     )
+
+
+def initial_states(
+    labels: np.ndarray, model: Model, capacity: int, max_capacity: int | None, num_warmup: int
+) -> tuple[State, int]:
+    """The chains' states, with room for their labels, and the limit on their growth."""
+    labels = model.points.pad_labels(labels)
+
+    def states_with(capacity: int) -> State:
+        one = initial_state(labels[0], model, capacity, num_warmup)
+        every = jax.tree.map(lambda a: np.broadcast_to(a, (len(labels), *a.shape)), one)
+        return dataclasses.replace(every, labels=labels)
+
+    states = states_with(capacity)
+    if max_capacity is None:
+        limit = max(growth.default_limit(states), capacity)
+    else:
+        limit = count("max_capacity", max_capacity)
+    clusters = int(labels.max()) + 1
+    if clusters > limit:
+        raise ValueError(
+            f"A chain would start with {clusters:,} clusters, past max_capacity={limit:,}. Start "
+            "from fewer with init, or raise max_capacity if you have the memory."
+        )
+    while capacity < clusters:
+        capacity *= 2
+    capacity = min(capacity, limit)
+    return states if capacity == states.capacity else states_with(capacity), limit

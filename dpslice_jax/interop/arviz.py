@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from dpslice_jax.optional import require
-from dpslice_jax.posterior.queries import column_names
 from dpslice_jax.posterior.result import Posterior
 
 MOST_POINTWISE = 2**28  # values of the pointwise log-likelihood: 2 GiB
@@ -26,8 +25,9 @@ def to_arviz(posterior: Posterior, pointwise: bool) -> Any:
     if pointwise:
         groups["log_likelihood"] = {"rows": _pointwise(posterior)}
     names: dict[str, Any] = {
-        "coords": {"column": list(column_names(posterior._table)), "draw": draws},
-        "dims": {"scale": ["column"], "y": ["row", "column"], "rows": ["row"]},
+        "coords": {"column": list(posterior._table.names), "draw": draws},
+        "dims": {"y": ["row", "column"], "rows": ["row"]}
+        | {name: ["column"] for name in ("scale", "rate") if np.ndim(traces.get(name, 0)) == 3},
     }
     # Given the 1.x form, 0.23 would quietly build a wrong object.
     if arviz.__version__.startswith("0."):
@@ -44,5 +44,5 @@ def _pointwise(posterior: Posterior) -> np.ndarray:
             f"Sample with keep_labels={max(1, MOST_POINTWISE // (chains * n))} or fewer."
         )
     rng = np.random.default_rng(0)
-    blocks = posterior._predictive().log_density_draws(rng, posterior._table.values)
+    blocks = posterior._predictive().log_density_draws(rng, posterior._table)
     return np.concatenate(list(blocks), axis=1).reshape(kept, chains, n).swapaxes(0, 1)

@@ -83,9 +83,9 @@ class Sums:
             for i in range(0, padded, block)
         ]
 
-    def log_at(self, data: np.ndarray) -> np.ndarray:
+    def log_at(self, data: Any) -> np.ndarray:
         """The log of each group's sum at one block of points, (group, POINT_BLOCK)."""
-        total = np.full((self.num_groups, data.shape[-1]), -np.inf)
+        total = np.full((self.num_groups, POINT_BLOCK), -np.inf)
         for (terms, log_weights), groups in self.blocks:
             cells = _cells(self.log_density, self.cell, self.shared, terms, log_weights, data)
             present, starts = np.unique(groups, return_index=True)
@@ -109,9 +109,13 @@ def _cells(
     return jax.nn.logsumexp(logs.reshape(-1, cell, logs.shape[1]), axis=1)
 
 
-def point_blocks(data: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-    """Blocks of (d, m) data, each with how many of its points are not padding."""
-    m = data.shape[-1]
+def points_at(data: Any, index: Any) -> Any:
+    return jax.tree.map(lambda a: a.take(index, axis=-1, mode="clip"), data)
+
+
+def point_blocks(data: Any) -> Iterator[tuple[Any, int]]:
+    """Blocks of a family's data, each with how many of its points are not padding."""
+    m = jax.tree.leaves(data)[0].shape[-1]
     for start in range(0, m, POINT_BLOCK):
         index = np.arange(start, start + POINT_BLOCK)
-        yield data.take(index, axis=-1, mode="clip"), min(POINT_BLOCK, m - start)
+        yield points_at(data, index), min(POINT_BLOCK, m - start)

@@ -5,7 +5,6 @@ the points that their clusters share.
 """
 
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -42,9 +41,10 @@ class ClusterTable:
 
     size: np.ndarray
     weight: Interval
-    parameters: dict[str, Interval]  # "mean", and "variance" or "covariance"
+    parameters: dict[str, Interval]  # such as "mean" and "variance"
     columns: tuple[str, ...]
     level: float
+    _entries: dict[str, tuple[str, ...]]  # the names along each parameter's axes
 
     def __len__(self) -> int:
         return len(self.size)
@@ -63,14 +63,17 @@ class ClusterTable:
     def _quantities(self, *, covariances: bool) -> dict[str, Interval]:
         found = {"weight": self.weight}
         for name, interval in self.parameters.items():
-            axes = interval.mean.ndim - 1
-            for index in itertools.combinations_with_replacement(range(len(self.columns)), axes):
-                names = list(dict.fromkeys(self.columns[j] for j in index))
-                if covariances or len(names) == 1:
-                    kind = "variance" if name == "covariance" and len(names) == 1 else name
-                    found[f"{kind} {', '.join(names)}"] = Interval(
-                        *(a.T[index[::-1]] for a in interval)
-                    )
+            labels, shape = self._entries[name], interval.mean.shape[1:]
+            for index in np.ndindex(shape):
+                names = [labels[j] if labels else str(j) for j in index]
+                kind = name
+                if name.endswith("covariance") and len(index) == 2:
+                    if index[0] == index[1]:
+                        kind, names = name.removesuffix("covariance") + "variance", names[:1]
+                    elif index[0] > index[1] or not covariances:
+                        continue
+                entry = Interval(*(a[(slice(None), *index)] for a in interval))
+                found[f"{kind} {', '.join(names)}".strip()] = entry
         return found
 
     def _parts(self) -> list[display.Part]:
@@ -132,4 +135,5 @@ def cluster_table(
         },
         columns=columns,
         level=level,
+        _entries={name: family.entry_names(name, columns) for name in described[0]},
     )

@@ -28,6 +28,11 @@ class Draws(NamedTuple):
     truncation: int | None = None  # L, if the draws are from the finite model
 
     @property
+    def n(self) -> int:
+        """The number of points, over all processes. It needs a kept draw."""
+        return int(self.counts[: self.offsets[1]].sum())
+
+    @property
     def offsets(self) -> np.ndarray:
         """Where each kept draw's clusters begin, and where the last ends: (kept * chain + 1,)."""
         return np.concatenate([[0], np.cumsum(self.per_kept(self.num_clusters))])

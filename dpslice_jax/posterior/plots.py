@@ -49,9 +49,17 @@ def density(
     data: np.ndarray,
     level: float,
 ) -> Any:
+    kinds = [posterior._family.column_kind(j) for j in columns]
+    if kinds not in (["real"], ["real", "real"], ["discrete"]):
+        raise ValueError(
+            "plot_density shows one discrete column, or one or two real ones that the family "
+            "models. Pick one with columns=, or use plot_clusters."
+        )
     ax = _axes(ax)
     ax.set_xlabel(_plain(names[0]))
     band_label = f"{100 * level:g}% band"
+    if kinds == ["discrete"]:
+        return _masses(posterior, ax, columns, level)
     if len(columns) == 1:
         x = _grid(data[:, 0], 400)
         band = posterior.density_band(x, level, columns=columns, num_draws=DRAWS)
@@ -81,6 +89,20 @@ def density(
     ax.fill([], [], color="0.5", alpha=0.3, linewidth=0, label=band_label)
     ax.plot(*data[_shown(len(data))].T, ".", color="0.2", markersize=3, label="data")
     ax.set(ylabel=_plain(names[1]), xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _masses(posterior: "Posterior", ax: Any, columns: tuple[int, ...], level: float) -> Any:
+    """The chance of each value that a discrete column has."""
+    table = posterior._table.select(columns)
+    values, index = table.distinct(0)
+    band = posterior.density_band(list(values), level, columns=columns, num_draws=DRAWS)
+    x = [_plain(str(value)) for value in values] if table.is_text(0) else values
+    ax.bar(x, np.bincount(index, minlength=len(values)) / len(index), color="0.85", label="data")
+    ax.vlines(x, band.lower, band.upper, color="C0", alpha=0.5, label=f"{100 * level:g}% interval")
+    ax.plot(x, band.mean, ".", color="C0", label="posterior mean")
+    ax.set_ylabel("probability")
     ax.legend(frameon=False)
     return ax
 

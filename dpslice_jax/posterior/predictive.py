@@ -13,15 +13,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from dpslice_jax.families.base import Atom, Family
+from dpslice_jax.families.base import Atom, ConjugateFamily, Data, Family
 from dpslice_jax.families.units import Units
 from dpslice_jax.posterior.blocks import Sums, map_rows, point_blocks
 from dpslice_jax.posterior.draws import Draws
 from dpslice_jax.posterior.simulation import draw_base_atoms, draw_points
+from dpslice_jax.tables import Table
 
 # Sticks are broken off the unoccupied mass until this share of it is left. That share then
 # gets its mean, the prior predictive density, so no mass is lost.
 UNBROKEN = 1e-4
+# Where that density has no closed form, it is the mean over this many atoms from the base.
+BASE_DRAWS = 4096
 
 
 def concentrations(draws: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -51,15 +54,20 @@ class _Marginal:
 
 
 @dataclasses.dataclass(frozen=True)
-class _PriorPredictive:
+class _MarginalLearned:
     columns: tuple[int, ...]
 
-    def __call__(self, family: Any, learned: tuple[dict[str, Array], Array], data: Array) -> Array:
-        family = family.replace(**learned[0]).marginal(np.array(self.columns))
-        return family.log_predictive(family.empty_statistics(data), data)
+    def __call__(self, family: Any, learned: dict[str, Array]) -> dict[str, Array]:
+        part = family.replace(**learned).marginal(np.array(self.columns)).named()
+        return {name: part[name] for name in learned if name in part}
 
 
-def _atom_density(family: Family, atom: Atom, data: Array) -> Array:
+def _prior_predictive(family: Any, learned: tuple[dict[str, Array], Array], data: Data) -> Array:
+    family = family.replace(**learned[0])
+    return family.log_predictive(family.empty_statistics(data), data)
+
+
+def _atom_density(family: Family, atom: Atom, data: Data) -> Array:
     return family.log_density(atom, data)
 
 
@@ -67,34 +75,34 @@ class Predictive:
     """The predictive law of some columns, from some kept draws. Values are in the data's units."""
 
     def __init__(
-        self, draws: Draws, family: Family, units: Units, columns: tuple[int, ...]
+        self, draws: Draws, family: Family, units: Units, table: Table, columns: tuple[int, ...]
     ) -> None:
-        self.draws, self.family, self.columns = draws, family, columns
-        self.d = len(units.centre)
-        self.units = Units(*(a[list(columns)] for a in units))
+        self.draws, self.family, self.units, self.table = draws, family, units, table
+        self.columns, self.whole = columns, columns == table.positions(None)
+        # `part` is the family of the columns.
+        self.part = family if self.whole else family.marginal(np.array(columns))
+        self.log_jacobian = self.part.log_jacobian(units.select(columns))
         self.learned = jax.tree.map(draws.per_kept, draws.hyperparameters)
         # The chance of each cluster and of a new one, over all the draws together.
         occupied, rest, _ = concentrations(draws)
-        total = (draws.labels.shape[2] + draws.per_kept(draws.alpha).astype(float)) * len(rest)
+        total = (draws.n + draws.per_kept(draws.alpha).astype(float)) * len(rest)
         self.occupied, self.new = occupied / total[draws.draw_of_cluster], rest / total
 
-    def log_joint(self, values: np.ndarray, groups: np.ndarray, num_groups: int) -> np.ndarray:
+    def log_joint(self, rows: Table, groups: np.ndarray, num_groups: int) -> np.ndarray:
         """The log density of each row together with each group of clusters, or with a new
         cluster last: (m, num_groups + 1)."""
         old = self._atoms(self.draws.atoms, self.occupied, groups, num_groups)
-        new = self._base(self.new if self.learned else self.new.sum(keepdims=True), pooled=True)
+        new = self._base(np.random.default_rng(0), self.new, pooled=True)
         parts = [
             np.concatenate([old.log_at(data), new.log_at(data)])[:, :size].T
-            for data, size in point_blocks(self.units.encode(values))
+            for data, size in self._blocks(rows)
         ]
-        return np.concatenate(parts) + self.units.log_jacobian
+        return np.concatenate(parts) + self.log_jacobian
 
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        return np.logaddexp(*self.log_joint(values, np.zeros(len(self.occupied), int), 1).T)
+    def log_density(self, rows: Table) -> np.ndarray:
+        return np.logaddexp(*self.log_joint(rows, np.zeros(len(self.occupied), int), 1).T)
 
-    def log_density_draws(
-        self, rng: np.random.Generator, values: np.ndarray
-    ) -> Iterator[np.ndarray]:
+    def log_density_draws(self, rng: np.random.Generator, rows: Table) -> Iterator[np.ndarray]:
         """The log density under a random measure from each draw: blocks of (draw, point)."""
         weights, rest = dirichlet_weights(rng, self.draws)
         all_weights, owners = [weights], [self.draws.draw_of_cluster]
@@ -105,41 +113,70 @@ class Predictive:
             all_weights.append(rest[live] * left[live] * (1 - kept))
             owners.append(live)
             left[live] *= kept
-        fresh = self._base_atoms(rng, np.concatenate(owners[1:]))
-        atoms = jax.tree.map(lambda *both: np.concatenate(both), self.draws.atoms, fresh)
+        atoms = self._with_fresh(rng, np.concatenate(owners[1:]))
         broken = self._atoms(atoms, np.concatenate(all_weights), np.concatenate(owners), len(rest))
-        unbroken = self._base(rest * left, pooled=False)
-        for data, size in point_blocks(self.units.encode(values)):
+        unbroken = self._base(rng, rest * left, pooled=False)
+        for data, size in self._blocks(rows):
             logs = np.logaddexp(broken.log_at(data), unbroken.log_at(data))
-            yield logs[:, :size] + self.units.log_jacobian
+            yield logs[:, :size] + self.log_jacobian
 
     def sample(
         self, rng: np.random.Generator, count: int, new: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
-        """New rows, and the cluster of the draws that each came from, or -1 for a new one."""
+        """New rows, and the cluster of the draws that each came from, or -1 for a new one.
+
+        What the family does not model comes from rows of the data, picked at random.
+        """
+        atoms, owners, source = self.sample_atoms(rng, count, new)
+        picked = rng.integers(len(self.table.values), size=count)
+        given = self.family.encode(self.table.rows(picked), self.units)
+        points = draw_points(rng, self.family, atoms, owners, given, np.arange(count))
+        return self.family.decode(points, self.units), source
+
+    def sample_atoms(
+        self, rng: np.random.Generator, count: int, new: bool = True
+    ) -> tuple[Atom, np.ndarray, np.ndarray]:
+        """For each of some new points: its index among the atoms returned, and its cluster."""
         chances = np.concatenate([self.occupied, self.new * new])
         source = rng.choice(len(chances), count, p=chances / chances.sum())
         fresh = source >= len(self.occupied)
-        rows = np.empty((count, self.d))
-        if not fresh.all():
-            rows[~fresh] = draw_points(rng, self.family, self.draws.atoms, source[~fresh])
-        if fresh.any():
-            atoms = self._base_atoms(rng, source[fresh] - len(self.occupied))
-            rows[fresh] = draw_points(rng, self.family, atoms, np.arange(fresh.sum()))
-        return self.units.decode(rows[:, self.columns]), np.where(fresh, -1, source)
+        owners = np.where(fresh, len(self.occupied) + np.cumsum(fresh) - 1, source)
+        atoms = self._with_fresh(rng, source[fresh] - len(self.occupied))
+        return atoms, owners, np.where(fresh, -1, source)
+
+    def _blocks(self, rows: Table) -> Iterator[tuple[Data, int]]:
+        return point_blocks(self.part.encode(rows, self.units.select(self.columns)))
+
+    def _with_fresh(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
+        """The draws' atoms, and after them one from the base measure of each owning draw."""
+        if not len(owners):
+            return self.draws.atoms
+        fresh = self._base_atoms(rng, owners)
+        return jax.tree.map(lambda *both: np.concatenate(both), self.draws.atoms, fresh)
 
     def _base_atoms(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
         learned = {name: values[owners] for name, values in self.learned.items()}
-        return draw_base_atoms(rng, self.family, self.d, learned, len(owners))
+        example = self.family.encode(self.table.rows(slice(1)), self.units)
+        return draw_base_atoms(rng, self.family, example, learned, len(owners))
 
     def _atoms(self, atoms: Atom, weights: np.ndarray, groups: np.ndarray, num_groups: int) -> Sums:
-        if self.columns != tuple(range(self.d)):
+        if not self.whole:
             atoms = map_rows(_Marginal(self.columns), self.family, atoms)
-        return Sums(_atom_density, self.family, atoms, weights, groups, num_groups)
+        return Sums(_atom_density, self.part, atoms, weights, groups, num_groups)
 
-    def _base(self, weights: np.ndarray, *, pooled: bool) -> Sums:
+    def _base(self, rng: np.random.Generator, weights: np.ndarray, *, pooled: bool) -> Sums:
+        """The prior predictive density, with a weight for each draw."""
+        conjugate = isinstance(self.family, ConjugateFamily)
+        if pooled and not self.learned:
+            terms = 1 if conjugate else BASE_DRAWS
+            weights = np.full(terms, weights.sum() / terms)
         groups = np.zeros(len(weights), int) if pooled else np.arange(len(weights))
-        terms = (self.learned, weights)  # the weights give it a length when nothing is learned
+        if not conjugate:
+            return self._atoms(self._base_atoms(rng, groups), weights, groups, groups[-1] + 1)
+        learned = self.learned
+        if not self.whole and learned:
+            learned = map_rows(_MarginalLearned(self.columns), self.family, learned)
+        # The weights give the terms a length when nothing is learned.
         return Sums(
-            _PriorPredictive(self.columns), self.family, terms, weights, groups, groups[-1] + 1
+            _prior_predictive, self.part, (learned, weights), weights, groups, groups[-1] + 1
         )

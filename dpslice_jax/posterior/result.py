@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from dpslice_jax.arguments import count, probability, seed_of
-from dpslice_jax.families.base import Family
+from dpslice_jax.families.base import Family, NetworkFamily
 from dpslice_jax.families.units import Units
 from dpslice_jax.posterior import diagnostics, display, plots, storage, uncertainty
 from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
@@ -15,7 +15,8 @@ from dpslice_jax.posterior.draws import Draws
 from dpslice_jax.posterior.losses import overlaps
 from dpslice_jax.posterior.partition import best_partition
 from dpslice_jax.posterior.predictive import Predictive
-from dpslice_jax.posterior.queries import column_names, pick_columns, read_rows
+from dpslice_jax.posterior.queries import read_rows
+from dpslice_jax.posterior.response import predict_response
 from dpslice_jax.tables import Table, some
 
 
@@ -101,12 +102,14 @@ class Posterior:
 
     def clusters(self, level: float = 0.95, *, loss: str = "vi") -> ClusterTable:
         """The size, weight and parameters of each cluster of `partition(loss)`, with intervals."""
-        level, names = probability("level", level), column_names(self._table)
+        level, names = probability("level", level), self._table.names
         table = self._estimate(loss)[1]
         return cluster_table(self._kept(), self._family, self._units, table, names, level)
 
     def density(self, x: Any, *, columns: Any = None, num_draws: int | None = None) -> np.ndarray:
         """The posterior mean density at each row of x, (m,).
+
+        For discrete columns it is a probability, and for a regression it is that of y given x.
 
         Args:
             x: Rows of shape (m, d), or (m,) for one column. A frame is matched by name.
@@ -120,7 +123,7 @@ class Posterior:
     ) -> np.ndarray:
         """The log of `density`, which stays finite where that underflows."""
         predictive = self._predictive(columns, num_draws)
-        return predictive.log_density(read_rows(self._table, x, predictive.columns))
+        return predictive.log_density(read_rows(self._family, self._table, x, predictive.columns))
 
     def density_band(
         self,
@@ -138,7 +141,7 @@ class Posterior:
         """
         level, rng = probability("level", level), np.random.default_rng(seed_of(key))
         predictive = self._predictive(columns, num_draws)
-        rows = read_rows(self._table, x, predictive.columns)
+        rows = read_rows(self._family, self._table, x, predictive.columns)
         blocks = [
             Interval.of(np.exp(logs), level) for logs in predictive.log_density_draws(rng, rows)
         ]
@@ -163,6 +166,23 @@ class Posterior:
         The last column is that of a new cluster, so the shape is (m, clusters + 1).
         """
         return softmax(self._log_joint(x, loss), axis=1)
+
+    def predict_response(self, x: Any, level: float = 0.95, *, key: Any = 0) -> Interval:
+        """For `LinearRegression`: the predictive `(mean, lower, upper)` of y at each row of x.
+
+        x holds the covariates alone. The interval is for a new y, and comes from draws that
+        `key` seeds. For the whole law of y given x, use `density` on rows that include y.
+        """
+        level, rng = probability("level", level), np.random.default_rng(seed_of(key))
+        return predict_response(rng, self._predictive(), x, level)
+
+    def edge_probabilities(self, *, num_draws: int = 200) -> np.ndarray:
+        """For `StochasticBlock`: the posterior mean chance of an edge between two nodes, (n, n)."""
+        if not isinstance(self._family, NetworkFamily):
+            raise TypeError("edge_probabilities is for a network. Sample with StochasticBlock.")
+        rows, adjacency = self._kept(num_draws).label_rows(), self._table.values
+        total = sum(self._family.edge_probabilities(adjacency, z)[np.ix_(z, z)] for z in rows)
+        return total / len(rows) * (1 - np.eye(len(adjacency)))
 
     def plot_density(self, columns: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
         """The density and its band over the data, in one column or two. Default: the first two."""
@@ -231,24 +251,36 @@ class Posterior:
         return self._estimates[loss]
 
     def _predictive(self, columns: Any = None, num_draws: int | None = None) -> Predictive:
-        picked = pick_columns(self._table, columns)
-        return Predictive(self._kept(num_draws), self._family, self._units, picked)
+        self._require_rows()
+        picked = self._table.positions(columns)
+        return Predictive(self._kept(num_draws), self._family, self._units, self._table, picked)
+
+    def _require_rows(self) -> None:
+        if isinstance(self._family, NetworkFamily):
+            raise TypeError(
+                "A network's nodes have no density or coordinates. Use edge_probabilities(), "
+                "partition() or plot_coclustering()."
+            )
 
     def _log_joint(self, x: Any, loss: str) -> np.ndarray:
         predictive = self._predictive()
-        rows = read_rows(self._table, x, predictive.columns)
+        rows = read_rows(self._family, self._table, x, predictive.columns)
         # A draw's cluster stands for the estimate's cluster that holds most of its points.
         table = self._estimate(loss)[1]
         return predictive.log_joint(rows, table.argmax(axis=1), table.shape[1])
 
     def _plotted(self, columns: Any) -> tuple[tuple[int, ...], list[str], np.ndarray]:
-        picked = pick_columns(self._table, columns)
+        self._require_rows()
+        picked = self._table.positions(columns)
         if columns is not None and len(picked) > 2:
             raise ValueError(f"A picture shows one column or two, but got {len(picked)}.")
-        picked, names = picked[:2], column_names(self._table)
+        picked, names = picked[:2], self._table.names
         return picked, [names[j] for j in picked], self._table.values[:, picked]
 
 
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Read a posterior that `Posterior.save` wrote. No code in the file is run."""
-    return Posterior(*storage.read(path))
+def load(path: str | os.PathLike[str], family: Any = None) -> Posterior:
+    """Read a posterior that `Posterior.save` wrote. No code in the file is run.
+
+    A file holds no code either. So if the family was `Custom` or your own class, pass it again.
+    """
+    return Posterior(*storage.read(path, family))

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from dpslice_jax.families.base import Atom, Family
-from dpslice_jax.posterior.blocks import map_rows
+from dpslice_jax.families.base import Atom, Data, Family
+from dpslice_jax.posterior.blocks import map_rows, points_at
 from dpslice_jax.streams import Stream
 
 # Each point takes a copy of its atom, so points are drawn this many at a time.
@@ -13,30 +13,40 @@ _POINTS = 8192
 
 
 def draw_base_atoms(
-    rng: np.random.Generator, family: Family, d: int, learned: dict[str, np.ndarray], count: int
+    rng: np.random.Generator,
+    family: Family,
+    example: Data,
+    learned: dict[str, np.ndarray],
+    count: int,
 ) -> Atom:
     """Atoms from the base measure, each under its own row of the learned parameters."""
-    return map_rows(_base_atom, (family, np.zeros((d, 1))), (_streams(rng, count), learned))
+    return map_rows(_base_atom, (family, points_at(example, [0])), (_streams(rng, count), learned))
 
 
 def draw_points(
-    rng: np.random.Generator, family: Family, atoms: Atom, owners: np.ndarray
+    rng: np.random.Generator,
+    family: Family,
+    atoms: Atom,
+    owners: np.ndarray,
+    given: Data,
+    picked: np.ndarray,
 ) -> np.ndarray:
-    """A point from the atom of each owner, (m, d)."""
+    """A point from the atom of each owner, (m, d), each with its picked point of `given`."""
 
-    def draw(part: np.ndarray) -> np.ndarray:
-        rows = _streams(rng, len(part)), jax.tree.map(lambda a: a[part], atoms)
+    def draw(part: slice) -> np.ndarray:
+        own = jax.tree.map(lambda a: np.moveaxis(a, -1, 0), points_at(given, picked[part]))
+        rows = _streams(rng, len(owners[part])), jax.tree.map(lambda a: a[owners[part]], atoms), own
         return map_rows(_point, family, rows)
 
-    return np.concatenate([draw(owners[i : i + _POINTS]) for i in range(0, len(owners), _POINTS)])
+    return np.concatenate([draw(slice(i, i + _POINTS)) for i in range(0, len(owners), _POINTS)])
 
 
-def _base_atom(shared: tuple[Family, Array], row: tuple[Stream, dict[str, Array]]) -> Atom:
+def _base_atom(shared: tuple[Family, Data], row: tuple[Stream, dict[str, Array]]) -> Atom:
     (family, example), (stream, learned) = shared, row
-    return family.replace(**learned).draw_atom(stream, family.empty_statistics(example), None)
+    return family.replace(**learned).draw_atom(stream, family.empty_statistics(example))
 
 
-def _point(family: Family, row: tuple[Stream, Atom]) -> Array:
+def _point(family: Family, row: tuple[Stream, Atom, Data]) -> Array:
     return family.draw_point(*row)
 
 

@@ -1,5 +1,7 @@
 """The atoms: lines 7 to 9 and 16 of Algorithm 2."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,22 +11,22 @@ from dpslice_jax.samplers import tiles
 from dpslice_jax.streams import Stream, float_type
 
 
+class Drawn(NamedTuple):
+    atoms: Atom  # (slots, ...)
+    log_likelihood: Array  # () of the data under them
+    tuning: Any = None  # of the moves that drew them
+
+
 def draw_atoms(
     stream: Stream, family: Likelihood, statistics: Statistics, atoms: Atom, extent: Array
-) -> tuple[Atom, Array]:
-    """Draw each atom below `extent` given its points, which for a new stick means from the base.
+) -> Drawn:
+    """Draw each atom below `extent` given its points, which for a new stick means from the base."""
 
-    Returns the atoms and the log-likelihood of the data under them.
-    """
-
-    def draw(start: Array, carry: tuple[Atom, Array]) -> tuple[Atom, Array]:
-        atoms, total = carry
+    def draw(start: Array, so_far: Drawn) -> Drawn:
         summaries = tiles.read(statistics, start)
-        substreams = stream.fold(tiles.slots_from(start))
-        drawn = jax.vmap(family.draw_atom)(substreams, summaries, tiles.read(atoms, start))
+        drawn = jax.vmap(family.draw_atom)(stream.fold(tiles.slots_from(start)), summaries)
         terms = jax.vmap(family.log_likelihood)(drawn, summaries)
-        return tiles.write(atoms, start, drawn), total + tiles.masked_sum(
-            summaries.count > 0, terms
-        )
+        total = so_far.log_likelihood + tiles.masked_sum(summaries.count > 0, terms)
+        return Drawn(tiles.write(so_far.atoms, start, drawn), total)
 
-    return tiles.for_tiles(extent, draw, (atoms, jnp.zeros((), float_type())))
+    return tiles.for_tiles(extent, draw, Drawn(atoms, jnp.zeros((), float_type())))

@@ -12,8 +12,7 @@ from dpslice_jax import streams
 from dpslice_jax.native import call
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.allocation import allocate_by_weight
-from dpslice_jax.samplers.atoms import draw_atoms
-from dpslice_jax.samplers.iteration import begin, finish
+from dpslice_jax.samplers.iteration import begin, finish, update_atoms
 from dpslice_jax.samplers.state import Draw, Info, Model, State
 
 
@@ -28,14 +27,20 @@ class BlockedGibbsKernel:
     ) -> tuple[State, Info, Draw]:
         truncation = state.capacity
         opening = begin(stream, state, model, self.split_merge, truncation=truncation)
-        clusters, atoms, family, alpha, _ = opening
+        clusters, _, family, alpha, _ = opening
         extent: Array = jnp.int32(truncation)
 
         shapes = clusters.counts.astype(alpha.dtype) + alpha / truncation
         live = tiles.slots_from(0, len(shapes)) < truncation
         log_weights = jnp.where(live, call(streams.log_gamma, stream.fold(3), shapes), -jnp.inf)
-        drawn = call(draw_atoms, stream.fold(4), family, clusters.statistics, atoms, extent)
+        drawn = update_atoms(stream.fold(4), state, model, opening, extent)
         labels = call(
-            allocate_by_weight, stream.fold(5), family, model.points, log_weights, drawn[0], extent
+            allocate_by_weight,
+            stream.fold(5),
+            family,
+            model.points,
+            log_weights,
+            drawn.atoms,
+            extent,
         )
-        return finish(state, opening, drawn, (labels, drawn[0]), extent, jnp.array(False))
+        return finish(state, opening, drawn, (labels, drawn.atoms), extent, jnp.array(False))

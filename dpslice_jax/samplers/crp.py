@@ -5,8 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from dpslice_jax.native import call
-from dpslice_jax.samplers.atoms import draw_atoms
-from dpslice_jax.samplers.iteration import begin, finish
+from dpslice_jax.samplers.iteration import begin, finish, update_atoms
 from dpslice_jax.samplers.state import Draw, Info, Model, State
 from dpslice_jax.samplers.sweep import sweep_restaurant
 from dpslice_jax.streams import Stream
@@ -21,12 +20,10 @@ class RestaurantKernel:
 
     def __call__(self, stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
         opening = begin(stream, state, model, self.split_merge, collapsed=self.collapsed)
-        clusters, atoms, family, alpha, _ = opening
+        clusters, _, family, alpha, _ = opening
         # The collapsed sampler draws atoms too, but only to report them.
-        drawn = call(
-            draw_atoms, stream.fold(3), family, clusters.statistics, atoms, clusters.number
-        )
-        used = None if self.collapsed else drawn[0]
+        drawn = update_atoms(stream.fold(3), state, model, opening, clusters.number)
+        used = None if self.collapsed else drawn.atoms
         swept = call(
             sweep_restaurant,
             stream.fold(4),
@@ -37,7 +34,7 @@ class RestaurantKernel:
             alpha,
             state.capacity,
         )
-        allocated = swept.labels, drawn[0] if self.collapsed else swept.atoms
+        allocated = swept.labels, drawn.atoms if self.collapsed else swept.atoms
         overflow = swept.refused > 0
         # After an overflow, the clusters that found no room estimate the need.
         needed = jnp.where(overflow, state.capacity + swept.refused, clusters.number)

@@ -15,6 +15,7 @@ from dpslice_jax import streams
 from dpslice_jax.families.base import Family
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.atoms import draw_atoms
+from dpslice_jax.samplers.points import window
 from dpslice_jax.samplers.slice import SliceKernel
 from dpslice_jax.samplers.state import Model, State
 
@@ -31,7 +32,7 @@ class PriorInfo(NamedTuple):
 def step(
     stream: streams.Stream, state: State, flat: Model, family: Family
 ) -> tuple[State, PriorInfo]:
-    """`flat` is a model with the `Flat` likelihood, whose data has the shape of the family's."""
+    """`flat` is a model with the `Flat` likelihood, whose data is what the family is given."""
     for_labels, for_base, for_atoms, for_data = stream.split(4)
     state, info, _ = SliceKernel(split_merge=False)(for_labels, state, flat)
 
@@ -43,9 +44,12 @@ def step(
         }
     )
     empty, slots = family.empty_statistics(flat.points.data), tiles.num_slots(state.capacity)
-    blank = tiles.zeros(jax.eval_shape(family.draw_atom, for_atoms, empty, None), slots)
+    blank = tiles.zeros(jax.eval_shape(family.draw_atom, for_atoms, empty), slots)
     extent = jnp.minimum(info.num_components, state.capacity)
-    atoms, _ = draw_atoms(for_atoms, family, tiles.zeros(empty, slots), blank, extent)
+    atoms = draw_atoms(for_atoms, family, tiles.zeros(empty, slots), blank, extent).atoms
     substreams = for_data.fold(tiles.slots_from(0, len(state.labels)))
-    data = jax.vmap(family.draw_point)(substreams, tiles.take(atoms, state.labels))
+    given = window(flat.points.data, jnp.int32(0), len(state.labels))
+    data = jax.vmap(family.draw_point, (0, 0, -1))(
+        substreams, tiles.take(atoms, state.labels), given
+    )
     return state, PriorInfo(info.overflow, info.num_clusters, info.num_components, data)

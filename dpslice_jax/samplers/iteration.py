@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import native
-from dpslice_jax.families.base import Atom, ConjugateFamily, Likelihood
+from dpslice_jax.families.base import Atom, ConjugateFamily, GradientFamily, Likelihood
 from dpslice_jax.samplers import tiles
-from dpslice_jax.samplers.atoms import draw_atoms
+from dpslice_jax.samplers.atoms import Drawn, draw_atoms
 from dpslice_jax.samplers.clusters import Clusters, relabel
+from dpslice_jax.samplers.gradient_moves import move_atoms
 from dpslice_jax.samplers.hyperparameters import update_alpha, update_base, update_finite_alpha
 from dpslice_jax.samplers.split_merge import split_or_merge
 from dpslice_jax.samplers.state import Draw, Info, Model, State
@@ -44,9 +45,8 @@ def begin(
     if collapsed and state.hyperparameters:
         # The points moved without atoms, and the base measure's update needs current ones.
         family = model.family.replace(**state.hyperparameters)
-        atoms, _ = native.call(
-            draw_atoms, rng[8], family, clusters.statistics, atoms, clusters.number
-        )
+        drawn = native.call(draw_atoms, rng[8], family, clusters.statistics, atoms, clusters.number)
+        atoms = drawn.atoms
     learned = native.call(update_base, rng[0], model.family, state, atoms, clusters.number)
     family = model.family.replace(**learned)
     if split_merge:
@@ -72,23 +72,39 @@ def begin(
     return Opening(clusters, atoms, family, alpha, learned)
 
 
+def update_atoms(
+    stream: Stream, state: State, model: Model, opening: Opening, extent: Array
+) -> Drawn:
+    """Update the atoms below `extent`, in the way that the family allows."""
+    clusters, atoms, family, _, _ = opening
+    if isinstance(family, GradientFamily):
+        return move_atoms(stream, family, model.points, clusters, atoms, extent, state)
+    return native.call(draw_atoms, stream, family, clusters.statistics, atoms, extent)
+
+
 def finish(
     state: State,
     opening: Opening,
-    drawn: tuple[Atom, Array],
+    drawn: Drawn,
     allocated: tuple[Array, Atom],
     num_components: Array,
     overflow: Array,
 ) -> tuple[State, Info, Draw]:
     """The new state, or after an overflow the old one.
 
-    `drawn` is the result of `draw_atoms`, and `allocated` the new labels with their atoms.
+    `allocated` holds the new labels with their atoms.
     """
     clusters, n = opening.clusters, len(state.labels)
-    (atoms, log_likelihood), (labels, next_atoms) = drawn, allocated
+    (atoms, log_likelihood, tuning), (labels, next_atoms) = drawn, allocated
     overflow |= clusters.overflow
     moved = State(
-        labels[:n], opening.alpha, opening.learned, next_atoms, jnp.array(True), state.capacity
+        labels[:n],
+        opening.alpha,
+        opening.learned,
+        next_atoms,
+        jnp.array(True),
+        tuning,
+        state.capacity,
     )
     return (
         tiles.choose(overflow, state, moved),

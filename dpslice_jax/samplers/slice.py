@@ -6,8 +6,7 @@ import jax.numpy as jnp
 
 from dpslice_jax.native import call
 from dpslice_jax.samplers.allocation import allocate
-from dpslice_jax.samplers.atoms import draw_atoms
-from dpslice_jax.samplers.iteration import begin, finish
+from dpslice_jax.samplers.iteration import begin, finish, update_atoms
 from dpslice_jax.samplers.state import Draw, Info, Model, State
 from dpslice_jax.samplers.sticks import draw_slices, draw_weights, extend_sticks
 from dpslice_jax.samplers.sweep import sweep_slices
@@ -24,7 +23,7 @@ class SliceKernel:
     def __call__(self, stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
         points, capacity, rng = model.points, state.capacity, stream.split(8)
         opening = begin(stream, state, model, self.split_merge, collapsed=self.collapsed)
-        clusters, atoms, family, alpha, _ = opening
+        clusters, _, family, alpha, _ = opening
 
         weights, log_rest = call(draw_weights, rng[3], clusters.counts, clusters.number, alpha)
         slices = call(draw_slices, rng[4], weights, clusters.labels, points)
@@ -40,10 +39,10 @@ class SliceKernel:
         )
         extent = jnp.minimum(number, capacity)
         # Atoms are independent of weights and slices, so old and new ones are drawn together.
-        drawn = call(draw_atoms, rng[6], family, clusters.statistics, atoms, extent)
+        drawn = update_atoms(rng[6], state, model, opening, extent)
         if self.collapsed:
             labels = call(sweep_slices, rng[7], family, points, clusters, slices, weights, extent)
-            allocated = labels, drawn[0]
+            allocated = labels, drawn.atoms
         else:
-            allocated = call(allocate, rng[7], family, points, slices, weights, drawn[0], extent)
+            allocated = call(allocate, rng[7], family, points, slices, weights, drawn.atoms, extent)
         return finish(state, opening, drawn, allocated, number, overflow)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax.families.base import Atom, Data, Likelihood
+from dpslice_jax.families.base import Atom, Data, GradientFamily, Likelihood
 from dpslice_jax.parameters import GammaPrior
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.points import Points
-from dpslice_jax.streams import Stream
+from dpslice_jax.streams import Stream, float_type
 
 
 class Model(NamedTuple):
@@ -21,7 +21,22 @@ class Model(NamedTuple):
 
     points: Points
     family: Any  # a Likelihood; on the host, a whole Family
-    alpha: Array | GammaPrior
+    alpha: Any  # () or a GammaPrior
+
+
+class Tuning(NamedTuple):
+    """What the gradient moves learn during the warm-up."""
+
+    left: Any  # () int32 iterations of warm-up to come
+    done: Any  # () those so far
+    log_step: Any  # ()
+    # (2, parameters): the mean squared gradient of the base's log density, and of one point's
+    log_information: Any
+
+    @classmethod
+    def first(cls, parameters: int, num_warmup: int) -> "Tuning":
+        zero = np.zeros((), float_type())
+        return cls(np.int32(num_warmup), zero, zero, np.zeros((2, parameters), float_type()))
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +49,7 @@ class State:
     hyperparameters: dict[str, Array]  # the family's learned parameters, in working units
     atoms: Atom  # (slots, ...) in working units
     has_atoms: Array  # () bool; false until the first step has drawn them
+    tuning: Any  # of the gradient moves, or None if the family needs none
     capacity: int = dataclasses.field(metadata={"static": True})  # the most components it holds
 
 
@@ -61,7 +77,7 @@ class Draw(NamedTuple):
 Kernel = Callable[[Stream, State, Model], tuple[State, Info, Draw]]
 
 
-def initial_state(labels: Array, model: Model, capacity: int) -> State:
+def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 0) -> State:
     """A state with these labels, and whatever is learned at its prior mean.
 
     Only plain arithmetic touches the model, so a model on the host compiles nothing.
@@ -70,7 +86,7 @@ def initial_state(labels: Array, model: Model, capacity: int) -> State:
 
     def one_atom(family: Likelihood, data: Data) -> Atom:
         stream = Stream(jnp.zeros(2, jnp.uint32))
-        return family.draw_atom(stream, family.empty_statistics(data), None)
+        return family.draw_atom(stream, family.empty_statistics(data))
 
     atom = jax.eval_shape(one_atom, model.family.replace(**hyperparameters), model.points.data)
     slots = tiles.num_slots(capacity)
@@ -80,6 +96,9 @@ def initial_state(labels: Array, model: Model, capacity: int) -> State:
         hyperparameters=hyperparameters,
         atoms=jax.tree.map(lambda a: np.zeros((slots, *a.shape), a.dtype), atom),
         has_atoms=np.False_,  # type: ignore[arg-type]
+        tuning=Tuning.first(atom.position.size, num_warmup)
+        if isinstance(model.family, GradientFamily)
+        else None,
         capacity=capacity,
     )
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax import native, streams
-from dpslice_jax.families.base import Atom, ConjugateFamily, Data, Likelihood, Statistics
-from dpslice_jax.families.flat import Count, Flat
+from dpslice_jax.families.base import Atom, ConjugateFamily, Count, Data, Likelihood, Statistics
+from dpslice_jax.families.flat import Flat
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.allocation import Choice, log_likelihoods, pick
 from dpslice_jax.samplers.clusters import Clusters
@@ -164,7 +164,7 @@ def _move(
         if atoms is None:
             return slot, None
         return slot, family.draw_atom(
-            stream.fold(point), family.statistics(data, jnp.ones(1, bool)), None
+            stream.fold(point), family.statistics(data, jnp.ones(1, bool))
         )
 
     # Opening is rare and costs an atom, so it waits until some chain needs it.

@@ -19,12 +19,26 @@ ROUNDED_LINE = (
     families.Normal(0.3, 0.4, 2.0, 0.7, rounding_variance=0.2),
     exact.multivariate([0.3], 0.4, 4.0, np.array([[1.4]]), 0.2),
 )
+MANY_LEVELS = list(range(20))
+EXTRA = {
+    "rounded line": ROUNDED_LINE,
+    "through the origin": (
+        CASES["regression"].data,
+        families.LinearRegression([0.2, -0.5], 0.6, 2.0, 1.5, intercept=False),
+        exact.regression([0.2, -0.5], 0.6, 2.0, 1.5, intercept=False),
+    ),
+    "many levels": (
+        CASES["categorical"].data,
+        families.Categorical(0.3, levels=20),
+        exact.categorical(0.3, [MANY_LEVELS] * 2),
+    ),
+}
 
 
 @jax.jit
 def evaluate(family, data, first, second):
     union = family.combine(family.statistics(data, first), family.statistics(data, second))
-    atom = family.draw_atom(streams.from_key(jax.random.key(0)), union, None)
+    atom = family.draw_atom(streams.from_key(jax.random.key(0)), union)
     pointwise = family.log_density(atom, data) + family.log_penalty(atom)
     return (
         family.log_marginal(union),
@@ -36,25 +50,27 @@ def evaluate(family, data, first, second):
     )
 
 
-@pytest.mark.parametrize("name", ["known", "normal", "diagonal", "full", "rounded", "rounded line"])
+@pytest.mark.parametrize("name", [*(name for name in CASES if name != "neal"), *EXTRA])
 @settings(deadline=None, max_examples=25, derandomize=True)
 @given(sides=st.lists(st.integers(0, 2), min_size=6, max_size=6))
 def test_formulas_hold_for_any_two_sets_of_points(name, sides):
-    values, family, log_marginal = (CASES | {"rounded line": ROUNDED_LINE})[name]
-    model, units = build_model(read_table(values), family, 1.0)
+    values, family, log_marginal = (CASES | EXTRA)[name]
+    model, units, _, data = build_model(read_table(values), family, 1.0)
     sides = np.array(sides)
-    found = evaluate(model.family, model.points.data[:, :6], sides == 1, sides == 2)
+    found = evaluate(model.family, data, sides == 1, sides == 2)
     marginal, predictive, joined, reduced, summed, pointwise = jax.device_get(found)
     members = values[sides > 0]
     expected = log_marginal(members) if len(members) else 0.0
-    assert marginal + len(members) * units.log_jacobian == pytest.approx(expected, abs=1e-4)
+    assert marginal + len(members) * model.family.log_jacobian(units) == pytest.approx(
+        expected, abs=1e-4
+    )
     assert summed == pytest.approx(pointwise, rel=1e-4, abs=1e-4)
     left = values[sides == 1]
-    assert reduced + len(left) * units.log_jacobian == pytest.approx(
+    assert reduced + len(left) * model.family.log_jacobian(units) == pytest.approx(
         log_marginal(left) if len(left) else 0, abs=1e-4
     )
     extended = [log_marginal(np.concatenate([members, [y]])) - expected for y in values]
-    np.testing.assert_allclose(joined + units.log_jacobian, extended, atol=1e-4)
+    np.testing.assert_allclose(joined + model.family.log_jacobian(units), extended, atol=1e-4)
     if "rounded" not in name:  # where joining also charges the point its penalty
         np.testing.assert_allclose(predictive, joined, atol=1e-5)
 

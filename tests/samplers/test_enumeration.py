@@ -11,7 +11,7 @@ import dpslice_jax as dp
 from dpslice_jax.inference import methods
 from dpslice_jax.samplers import slice as slice_module
 from tests import exact
-from tests.cases import CASES, PRIOR, run, truth
+from tests.cases import NORMAL_CASES, OTHERS, PRIOR, run, truth
 
 ALPHAS = pytest.mark.parametrize("alpha", [1.0, PRIOR], ids=["fixed", "random"])
 
@@ -24,16 +24,22 @@ def test_enumeration_gives_the_known_posterior_of_neals_points():
 
 
 @ALPHAS
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NORMAL_CASES)
 def test_matches_enumeration(name, alpha):
     assert exact.matches(run(name, alpha).labels, truth(name, alpha))
+
+
+@pytest.mark.parametrize("name", [name for name in OTHERS if name != "mixed"])
+def test_the_other_families_match_enumeration_with_split_merge(name):
+    assert exact.matches(run(name, split_merge=True).labels, truth(name))
+    assert not exact.matches(run(name, 1.25, split_merge=True).labels, truth(name))
 
 
 @ALPHAS
 @pytest.mark.parametrize("name", ["known", "normal", "diagonal", "full"])
 def test_a_sampler_with_the_wrong_concentration_fails(name, alpha):
     wrong = 1.25 if alpha == 1.0 else dp.GammaPrior(PRIOR.shape + 0.5, PRIOR.rate)
-    assert not exact.matches(run(name, wrong, 4000).labels, truth(name, alpha))
+    assert not exact.matches(run(name, wrong).labels, truth(name, alpha))
 
 
 def test_alpha_has_its_exact_posterior_mean():

@@ -27,7 +27,7 @@ from tests import exact
 def default_model(family, n, d):
     """The default model in working units. Untied data gives it no rounding variance."""
     data = np.random.default_rng(0).normal(size=(n, d))
-    model, _ = build_model(read_table(data), family, DEFAULT_ALPHA)
+    model, *_ = build_model(read_table(data), family, DEFAULT_ALPHA)
     assert not model.family.rounding_variance.any()
     return model
 

@@ -16,6 +16,7 @@ from tests.cases import CASES, PRIOR, quick, run, truth
         ("crp", "diagonal", PRIOR, False),
         ("collapsed_crp", "rounded", 1.0, False),
         ("collapsed_crp", "known", 1.0, True),
+        ("collapsed_crp", "mixed", 1.0, False),
     ],
 )
 def test_the_exact_samplers_match_enumeration(method, name, alpha, split_merge):
@@ -53,7 +54,7 @@ def test_blocked_gibbs_matches_its_finite_model_and_warns(split_merge, tmp_path)
     # Its predictive is the finite model's too, after saving as well.
     posterior.save(tmp_path / "run")
     measures = dp.load(tmp_path / "run")._predictive()
-    (logs,) = measures.log_density_draws(np.random.default_rng(0), np.array([[-3.5]]))
+    (logs,) = measures.log_density_draws(np.random.default_rng(0), dp.tables.read_table([-3.5]))
     expected = np.exp(log_evidence(np.append(data, -3.5)) - log_evidence(data))
     assert exact.has_mean(np.exp(logs)[None], expected)
     assert exact.has_mean(np.exp(logs)[None], posterior.density(-3.5))

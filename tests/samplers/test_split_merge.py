@@ -19,7 +19,7 @@ from tests.cases import CASES, blobs, run, truth
 
 def moves_alone(name, chains=16, steps=4000):
     data, family, _ = CASES[name]
-    model, _ = build_model(read_table(data), family, 1.0)
+    model, *_ = build_model(read_table(data), family, 1.0)
     state = initial_state(np.zeros(len(data), np.int32), model, 8)
 
     def chain(stream, state, model):

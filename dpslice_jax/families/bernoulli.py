@@ -1,0 +1,62 @@
+"""Clusters of yes-or-no columns."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpslice_jax.families.dirichlet import DirichletFamily, Probabilities
+from dpslice_jax.families.units import Units, namespace, per_column
+from dpslice_jax.tables import Table
+
+
+@dataclasses.dataclass(frozen=True)
+class Bernoulli(DirichletFamily):
+    """Independent columns, each with y ~ Bernoulli(p) and p ~ Beta(a, b).
+
+    Each parameter is a number, or one for each column.
+    """
+
+    a: Any = 1.0
+    b: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._check("a", positive=True, max_ndim=1)
+        self._check("b", positive=True, max_ndim=1)
+
+    def stand_in(self) -> Table:
+        return Table(np.zeros_like(super().stand_in().values), None)
+
+    def prepare(self, table: Table) -> tuple[Self, Units]:
+        d = table.values.shape[1]
+        return self.replace(
+            a=per_column("a", self.a, d), b=per_column("b", self.b, d)
+        ), Units.plain(d)
+
+    def encode(self, table: Table, units: Units) -> Array:
+        if not table.is_abstract:
+            table.refuse(
+                ~np.isin(table.values, (0, 1)),
+                "Bernoulli is for 0 and 1, but there are other values",
+                "Recode them, or use Categorical.",
+            )
+        return units.encode(table.values)
+
+    def prior_counts(self) -> Array:
+        return jnp.stack([self.b, self.a], axis=1)
+
+    def level_counts(self, data: Array) -> Array:
+        return data[:, None] == np.arange(2, dtype=data.dtype)[None, :, None]
+
+    def log_density(self, atom: Probabilities, data: Array) -> Array:
+        logs = atom.log_probability
+        return jnp.sum(jnp.where(data > 0, logs[:, 1:], logs[:, :1]), axis=0)
+
+    def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
+        return {"probability": namespace(atoms).exp(atoms.log_probability[..., 1])}
+
+    def marginal(self, columns: np.ndarray) -> Self:
+        return jax.tree.map(lambda a: a[columns], self)

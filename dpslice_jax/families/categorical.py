@@ -1,0 +1,152 @@
+"""Clusters of categories: latent class analysis."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpslice_jax.arguments import count, is_integer
+from dpslice_jax.families.dirichlet import DirichletFamily, Probabilities
+from dpslice_jax.families.units import Units, namespace, per_column
+from dpslice_jax.parameters import static
+from dpslice_jax.streams import float_type
+from dpslice_jax.tables import Table, read_table, some
+
+# Up to this many levels, comparing with each is faster than looking one up.
+MOST_COMPARED = 16
+MOST_LEVELS = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Categorical(DirichletFamily):
+    """Independent columns of text, categories or codes, each with p ~ Dirichlet(concentration).
+
+    Args:
+        concentration: The parameter of each level: a number, or one for each column.
+        levels: The possible values: a list for all columns, a number L for 0 to L - 1, or a
+            dict of either by column name or position. Default: those in the data, or in a
+            pandas categorical's type. A new row with any other is refused.
+    """
+
+    concentration: Any = 1.0
+    levels: Any = static(None)  # once prepared, a tuple of levels for each column
+
+    def __post_init__(self) -> None:
+        self._check("concentration", positive=True, max_ndim=1)
+        if self.levels is not None:
+            given = self.levels if isinstance(self.levels, Mapping) else {None: self.levels}
+            vars(self)["levels"] = tuple((key, _checked_levels(v)) for key, v in given.items())
+
+    def read(self, data: Any, name: str = "data") -> Table:
+        return read_table(data, name, categories=True)
+
+    def stand_in(self) -> Table:
+        given = dict(self.levels or ())
+        if not given:
+            raise ValueError("Without data, Categorical needs its levels. Give levels=.")
+        if None in given:
+            d, names = np.size(self.concentration), None
+            return Table(np.zeros((2, d)), names, (given[None],) * d)
+        by_position = all(map(is_integer, given))
+        keys = sorted(given) if by_position else list(given)
+        names = None if by_position else tuple(keys)
+        return Table(np.zeros((2, len(keys))), names, tuple(given[key] for key in keys))
+
+    def prepare(self, table: Table) -> tuple[Self, Units]:
+        given = dict(self.levels or ())
+        default = given.pop(None, None)
+        given = dict(zip(table.positions(given) if given else (), given.values(), strict=True))
+        d, levels = table.values.shape[1], []
+        for j in range(d):
+            own = given.get(j, default)
+            table.require_concrete(levels=own)
+            levels.append(own or table.distinct(j)[0])
+            if len(levels[-1]) > MOST_LEVELS:
+                raise ValueError(
+                    f"Column {table.names[j]!r} has {len(levels[-1]):,} distinct values, which is "
+                    "too many for Categorical. Drop it, or pool its rare values."
+                )
+        concentration = per_column("concentration", self.concentration, d)
+        return self.replace(concentration=concentration, levels=tuple(levels)), Units.plain(d)
+
+    def encode(self, table: Table, units: Units) -> Any:
+        if table.is_abstract:
+            hits = [
+                table.values[:, j, None] == np.array(own, float_type())[None]
+                for j, own in enumerate(self.levels)
+            ]
+            return jnp.stack([h.argmax(axis=1) for h in hits]).astype(float_type())
+        codes = np.empty(table.values.shape[::-1], float_type())
+        for j, own in enumerate(self.levels):
+            found, index = table.distinct(j)
+            place = {level: code for code, level in enumerate(own)}
+            codes[j] = np.array([place.get(level, -1) for level in found])[index]
+            if unseen := [found[i] for i in np.unique(index[codes[j] < 0])]:
+                raise ValueError(
+                    f"Column {table.names[j]!r} has the unseen categories {some(unseen)}, in rows "
+                    f"{some(np.flatnonzero(codes[j] < 0))}. Use one of {some(own, 10)}, or list "
+                    "them all in Categorical(levels=...) before sampling."
+                )
+        return codes
+
+    def decode(self, points: Any, units: Units) -> Any:
+        text = any(isinstance(level, str) for own in self.levels for level in own)
+        xp = np if text else namespace(points)
+        tables = [xp.asarray(own, dtype=object if text else None) for own in self.levels]
+        return xp.stack([own[points[..., j].astype(int)] for j, own in enumerate(tables)], axis=-1)
+
+    def features(self, data: Any) -> np.ndarray:
+        commonest = [np.argsort(-np.bincount(row.astype(int)))[:MOST_COMPARED] for row in data]
+        return np.hstack([row[:, None] == top for row, top in zip(data, commonest, strict=True)])
+
+    def prior_counts(self) -> Array:
+        return jnp.where(self._live(), self.concentration[:, None], 0)
+
+    def level_counts(self, data: Array) -> Array:
+        return data[:, None] == np.arange(self._live().shape[1], dtype=data.dtype)[None, :, None]
+
+    def log_density(self, atom: Probabilities, data: Array) -> Array:
+        logs = atom.log_probability
+        if logs.shape[1] > MOST_COMPARED:
+            terms = jnp.take_along_axis(logs, data.astype(jnp.int32), axis=1, mode="clip")
+        else:
+            terms = jnp.zeros_like(data)
+            for level in range(logs.shape[1]):
+                terms = jnp.where(data == level, logs[:, level, None], terms)
+        return jnp.sum(terms, axis=0)
+
+    def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
+        return {"probability": namespace(atoms).exp(atoms.log_probability[:, self._live()])}
+
+    def entry_names(self, parameter: str, columns: tuple[str, ...]) -> tuple[str, ...]:
+        pairs = zip(columns, self.levels, strict=True)
+        return tuple(f"{column}={level}" for column, own in pairs for level in own)
+
+    def marginal(self, columns: np.ndarray) -> Self:
+        levels = tuple(self.levels[j] for j in columns)
+        return self.replace(concentration=self.concentration[columns], levels=levels)
+
+    def marginal_atom(self, atom: Probabilities, columns: np.ndarray) -> Probabilities:
+        most = max(len(self.levels[j]) for j in columns)
+        return Probabilities(atom.log_probability[columns, :most])
+
+    def _live(self) -> np.ndarray:
+        sizes = np.array([len(own) for own in self.levels])
+        return np.arange(sizes.max()) < sizes[:, None]
+
+
+def _checked_levels(given: Any) -> tuple[Any, ...]:
+    if is_integer(given):
+        return tuple(range(count("levels", given)))
+    levels = () if isinstance(given, str) or not np.iterable(given) else tuple(given)
+    levels = tuple(v.item() if isinstance(v, np.generic) else v for v in levels)
+    plain = all(isinstance(level, str | int | float) for level in levels)
+    if not levels or not plain or len(set(levels)) < len(levels):
+        raise ValueError(
+            "Categorical's levels must be a number, a list of distinct strings or numbers, or a "
+            f"dict of those by column, but include {given!r}."
+        )
+    return levels

@@ -1,0 +1,231 @@
+"""Empirical Bayes: the parameters of greatest marginal likelihood.
+
+By Fisher's identity, the gradient of the log marginal likelihood is the posterior mean of the
+gradient of log p(data, partition). So each chain takes one optimiser step for each draw.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpslice_jax import native
+from dpslice_jax.arguments import count, seed_of
+from dpslice_jax.families.base import ConjugateFamily, Family, NetworkFamily
+from dpslice_jax.families.units import namespace
+from dpslice_jax.inference.driver import run_chains
+from dpslice_jax.inference.methods import choose_kernel
+from dpslice_jax.inference.model import build_model, cast, checked_alpha, read_data
+from dpslice_jax.inference.placement import Placement
+from dpslice_jax.inference.recording import Schedule
+from dpslice_jax.inference.starts import initial_states, starting_labels
+from dpslice_jax.samplers import evidence, network, tiles
+from dpslice_jax.samplers.clusters import relabel
+from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
+from dpslice_jax.streams import Stream, float_type
+from dpslice_jax.tables import Table, some
+
+# The default optimiser's first step, in log units, and the share of it left at the end.
+LEARNING_RATE, FINAL_SHARE = 0.05, 0.02
+# The partition gets this many iterations to settle before the parameters first move.
+SETTLING = 50
+_FREE = "free "  # marks the optimiser's entries among the recorded hyperparameters
+
+
+@dataclasses.dataclass(frozen=True)
+class EmpiricalBayes:
+    """The estimates, in the data's units."""
+
+    alpha: Any
+    family: Family  # as it was given, with the estimates in place
+    values: dict[str, Any]  # each learned parameter's estimate
+    trace: dict[str, np.ndarray] = dataclasses.field(repr=False)  # each (chain, step, ...)
+
+
+def empirical_bayes(
+    key: Any,
+    data: Any,
+    family: Any = None,
+    *,
+    alpha: Any = 1.0,
+    learn: str | Iterable[str] | None = None,
+    optimizer: Any = None,
+    num_steps: int = 2000,
+    num_chains: int = 4,
+    progress: bool = False,
+) -> EmpiricalBayes:
+    """Maximise the marginal likelihood over alpha and the family's parameters.
+
+    Each chain climbs on its own, and the estimate is the mean of their last halves. Pass the
+    result's `family` and `alpha` to `dp.sample`.
+
+    Args:
+        key: A JAX key or an int.
+        data: As for `dp.sample`.
+        family: As for `dp.sample`. Its numbers are the starting values. A number shared by the
+            columns stays shared; give a vector to learn one for each.
+        alpha: The starting value.
+        learn: The names to learn, such as `["alpha", "variance"]`. Default: alpha and every
+            parameter of the family that is a number or an array.
+        optimizer: Any Optax optimiser that needs only gradients. It works on logs of positive
+            parameters, and on means in units of the data's spread. Default: Adam, decaying.
+        num_steps: Iterations of each chain, each with one step of the optimiser.
+        num_chains: How many chains.
+        progress: Whether to show a progress bar.
+    """
+    import optax  # here, since it is slow to import
+
+    seed = seed_of(key)
+    num_steps, num_chains = count("num_steps", num_steps, least=2), count("num_chains", num_chains)
+    table, family = read_data(data, family)
+    model, _, _, encoded = build_model(table, family, alpha)
+    given = {"alpha": checked_alpha(alpha)} | family.named()
+    scales = {
+        name: _Scale.of(name, given[name], family, table) for name in _chosen(learn, given, family)
+    }
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, num_steps, FINAL_SHARE))
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be like optax.adam(0.01), but is {optimizer!r}.")
+
+    def model_at(free: dict[str, Array], model: Model) -> Model:
+        values = {name: scales[name].value(free[name]) for name in scales}
+        alpha = values.pop("alpha", model.alpha)
+        working = cast(family.replace(**values).prepare(table)[0]) if values else model.family
+        return Model(model.points, working, alpha)
+
+    labels = starting_labels(seed, None, model.family, encoded, num_chains, None)
+    states, limit = initial_states(labels, model, 128, None, num_steps // 2)
+    free = {name: np.zeros(np.shape(given[name]), float_type()) for name in scales}
+    climb, recorded = jax.tree.map(
+        lambda a: np.broadcast_to(a, (num_chains, *np.shape(a))),
+        ((np.int32(0), optimizer.init(free)), {_FREE + name: a for name, a in free.items()}),
+    )
+    states = dataclasses.replace(
+        states, hyperparameters=states.hyperparameters | recorded, tuning=(states.tuning, climb)
+    )
+    kernel = _Ascent(choose_kernel("slice", None, model.family), model_at, optimizer)
+    placement = Placement(Stream(seed.generate_state(2)), kernel, model)  # type: ignore[arg-type]
+    recorder = run_chains(placement, states, Schedule(SETTLING, num_steps, 1, 0), limit, progress)
+
+    traces = recorder.draws(0.0).hyperparameters
+    paths = {name: traces[_FREE + name].astype(float) for name in scales}
+    values = {
+        name: scales[name].value(path[:, path.shape[1] // 2 :].mean(axis=(0, 1)))
+        for name, path in paths.items()
+    }
+    values = {name: v if np.ndim(v) else float(v) for name, v in values.items()}
+    return EmpiricalBayes(
+        alpha=values.get("alpha", given["alpha"]),
+        family=family.replace(**{name: v for name, v in values.items() if name != "alpha"}),
+        values=values,
+        trace={name: scales[name].value(path) for name, path in paths.items()},
+    )
+
+
+def _chosen(learn: Any, given: dict[str, Any], family: Family) -> list[str]:
+    closed_form = isinstance(family, ConjugateFamily | NetworkFamily)
+    possible = [
+        name
+        for name, value in given.items()
+        if isinstance(value, float | np.ndarray)
+        and (closed_form or name == "alpha")
+        and not name.endswith("rounding_variance")  # which would only ever go to 0
+    ]
+    names = possible if learn is None else [learn] if isinstance(learn, str) else list(learn)
+    wrong = [name for name in names if name not in possible]
+    if wrong or not names:
+        raise ValueError(
+            f"Cannot learn {some(wrong) or 'nothing'}. Only alpha and a conjugate family's "
+            f"parameters that are given as numbers can be: here, {some(possible, 20) or 'none'}. "
+            "Give a starting value for each that you want."
+        )
+    return names
+
+
+@dataclasses.dataclass(frozen=True)
+class _Scale:
+    """Maps free values, which start at 0 and move on a scale of 1, to a parameter's."""
+
+    start: Any
+    lower: float
+    unit: Any  # of a parameter with no bound
+
+    @classmethod
+    def of(cls, name: str, start: Any, family: Family, table: Table) -> "_Scale":
+        lower = 0.0 if name == "alpha" else family.lower_bound(name, table)
+        if lower > -np.inf:
+            return cls(start, lower, 1.0)
+
+        def working(value: Any) -> np.ndarray:
+            return family.replace(**{name: value}).prepare(table)[0].named()[name]
+
+        steps = np.eye(np.size(start)).reshape(-1, *np.shape(start))
+        moved = [np.abs(working(start + step) - working(start)).max() for step in steps]
+        return cls(start, lower, 1 / np.reshape(moved, np.shape(start)))
+
+    def value(self, free: Any) -> Any:
+        xp = namespace(free)
+        if self.lower == -np.inf:
+            return self.start + self.unit * free
+        if np.ndim(self.start) < 2:
+            return self.lower + (self.start - self.lower) * xp.exp(free)
+        eye = np.eye(len(self.start))
+        factor = np.linalg.cholesky(self.start) @ (xp.tril(free, -1) + eye * xp.exp(free / 2))
+        return factor @ factor.swapaxes(-1, -2)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Ascent:
+    """A kernel's iteration, and then a step of the optimiser."""
+
+    kernel: Kernel
+    model_at: Callable[[dict[str, Array], Model], Model]
+    optimizer: Any
+
+    def __call__(self, stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
+        own = {k: v for k, v in state.hyperparameters.items() if not k.startswith(_FREE)}
+        free = {k.removeprefix(_FREE): v for k, v in state.hyperparameters.items() if k not in own}
+        tuning, (steps, memory) = state.tuning
+        inner = dataclasses.replace(state, hyperparameters=own, tuning=tuning)
+        current = self.model_at(free, model)
+        if "alpha" in free:
+            inner = dataclasses.replace(inner, alpha=current.alpha)
+        inner, info, draw = self.kernel(stream, inner, current)
+
+        gradient = native.call(self._gradient, free, inner, model)
+        updates, new_memory = self.optimizer.update(
+            jax.tree.map(jnp.negative, gradient), memory, free
+        )
+        climbed = jax.tree.map(jnp.add, free, updates), new_memory
+        free, memory = tiles.choose(steps >= SETTLING, climbed, (free, memory))
+        moved = dataclasses.replace(
+            inner,
+            hyperparameters=inner.hyperparameters | {_FREE + k: v for k, v in free.items()},
+            tuning=(inner.tuning, (steps + 1, memory)),
+        )
+        return tiles.choose(info.overflow, state, moved), info, draw
+
+    def _gradient(self, free: dict[str, Array], state: State, model: Model) -> dict[str, Array]:
+        clusters, _ = relabel(state, model.points, model.family)
+
+        def log_joint(free: dict[str, Array]) -> Array:
+            points, family, alpha = self.model_at(free, model)
+            family, total = family.replace(**state.hyperparameters), jnp.zeros((), float_type())
+            if "alpha" in free:
+                total += evidence.log_alpha_evidence(alpha, clusters.number, points.n)
+            if set(free) == {"alpha"}:
+                return total
+            if isinstance(family, NetworkFamily):
+                blocks = network.count_edges(points, clusters)
+                return total + network.log_marginal(family, blocks, clusters.number)
+            return total + evidence.log_marginal(family, clusters.statistics, clusters.number)
+
+        # A network's loops have traced bounds, which only forward mode can pass through.
+        return (jax.jacfwd if isinstance(model.family, NetworkFamily) else jax.grad)(log_joint)(
+            free
+        )

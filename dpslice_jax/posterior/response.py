@@ -1,0 +1,45 @@
+"""The predictive law of a regression's y given x."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from dpslice_jax.families.regression import Line, LinearRegression
+from dpslice_jax.posterior.clusters import Interval
+from dpslice_jax.posterior.predictive import Predictive
+from dpslice_jax.posterior.queries import read_rows
+
+# The ends of an interval are quantiles of this many draws, which all rows share.
+DRAWS = 20_000
+BLOCK = 256
+
+
+def predict_response(
+    rng: np.random.Generator, predictive: Predictive, x: Any, level: float
+) -> Interval:
+    family, table = predictive.family, predictive.table
+    if not isinstance(family, LinearRegression):
+        raise TypeError(
+            f"predict_response is for LinearRegression, but the family is {type(family).__name__}. "
+            "Use density or sample_predictive."
+        )
+    covariates = tuple(j for j in table.positions(None) if j != family.response)
+    design = read_rows(family, table, x, covariates).values
+    if family.intercept:
+        design = np.column_stack([np.ones(len(design)), design])
+
+    # A new cluster's coefficients have the prior's mean.
+    lines = np.vstack([predictive.draws.atoms.coefficients, family.prior_mean])
+    average = np.append(predictive.occupied, predictive.new.sum()) @ lines
+    (mean,) = family.describe(Line(average[None], np.ones(1)), predictive.units)["coefficient"]  # type: ignore[arg-type]
+
+    atoms, owners, _ = predictive.sample_atoms(rng, DRAWS)
+    drawn = family.describe(jax.tree.map(lambda a: a[owners], atoms), predictive.units)
+    noise = np.sqrt(drawn["variance"]) * rng.normal(size=DRAWS)
+    blocks = [
+        Interval.of(drawn["coefficient"] @ design[i : i + BLOCK].T + noise[:, None], level)
+        for i in range(0, len(design), BLOCK)
+    ]
+    _, lower, upper = np.concatenate(blocks, axis=1)
+    return Interval(design @ mean, lower, upper)

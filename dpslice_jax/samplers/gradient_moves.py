@@ -1,0 +1,173 @@
+"""Moving the atoms of a family that has no conjugate draw.
+
+Each occupied atom takes one step of a BlackJAX kernel on its own full conditional. The mass
+matrix depends on the cluster's size and the step is random, but neither depends on the atom,
+so the step keeps that conditional. Both are tuned during the warm-up, and then fixed.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dpslice_jax import native, streams
+from dpslice_jax.families.base import GradientFamily, Position
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.atoms import Drawn, draw_atoms
+from dpslice_jax.samplers.clusters import Clusters
+from dpslice_jax.samplers.points import Points
+from dpslice_jax.samplers.state import State, Tuning
+
+# A chain starts each atom at the best of this many draws from the base.
+CANDIDATES = 32
+# The mass matrix is tuned on this many points in each iteration.
+PROBED = 32
+TARGET_ACCEPTANCE = 0.85
+# The tuning forgets at this rate, so the first iterations leave no mark.
+FORGETTING = 0.03
+
+
+def move_atoms(
+    stream: streams.Stream,
+    family: GradientFamily,
+    points: Points,
+    clusters: Clusters,
+    atoms: Position,
+    extent: Array,
+    state: State,
+) -> Drawn:
+    """Move the occupied atoms, and draw the others below `extent` from the base."""
+    for_base, for_probes, for_moves = stream.split(3)
+    slots = len(clusters.counts)
+    room = slots + CANDIDATES
+    fresh = native.call(
+        draw_atoms,
+        for_base,
+        family,
+        tiles.zeros(family.empty_statistics(points.data), room),
+        tiles.zeros(tiles.at(atoms, 0), room),
+        jnp.where(state.has_atoms, extent, jnp.maximum(extent, CANDIDATES)),
+    ).atoms.position
+    positions = native.call(
+        _start, family, points, clusters, atoms.position, fresh, state.has_atoms
+    )
+    tuning = native.call(_tune_mass, for_probes, family, points, clusters, positions, state.tuning)
+    positions, log_likelihood, accepted = native.call(
+        _move, for_moves, family, points, clusters, positions, tuning
+    )
+    gain = (accepted - TARGET_ACCEPTANCE) / jnp.sqrt(1 + tuning.done / 10)
+    tuned = tuning._replace(
+        left=tuning.left - 1, done=tuning.done + 1, log_step=tuning.log_step + gain
+    )
+    positions = jnp.where((clusters.counts > 0)[:, None], positions, fresh[:slots])
+    return Drawn(Position(positions), log_likelihood, tiles.choose(tuning.left > 0, tuned, tuning))
+
+
+def _member_terms(
+    family: GradientFamily, points: Points, labels: Array, slot: Array
+) -> Callable[[Array], Array]:
+    """The log-likelihood of each of a cluster's points at a position, and 0 for the others."""
+    member = labels == slot
+    # The others stand in as copies of a member. Masking alone would let in their NaN gradients.
+    one = points.at(jnp.argmax(member)[None])
+    data = jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(member, a.shape), a, b), points.data, one
+    )
+    return lambda position: jnp.where(member, family.log_density(Position(position), data), 0)
+
+
+def _start(
+    family: GradientFamily,
+    points: Points,
+    clusters: Clusters,
+    positions: Array,
+    candidates: Array,
+    started: Array,
+) -> Array:
+    def choose(slot: Array, positions: Array) -> Array:
+        terms = _member_terms(family, points, clusters.labels, slot)
+        fits = lax.map(lambda position: jnp.sum(terms(position)), candidates[:CANDIDATES])
+        best = tiles.at(candidates, jnp.argmax(jnp.where(jnp.isnan(fits), -jnp.inf, fits)))
+        return tiles.put(positions, slot, jnp.where(started, tiles.at(positions, slot), best))
+
+    return tiles.for_tiles(jnp.where(started, 0, clusters.number), choose, positions, 1)
+
+
+def _tune_mass(
+    stream: streams.Stream,
+    family: GradientFamily,
+    points: Points,
+    clusters: Clusters,
+    positions: Array,
+    tuning: Tuning,
+) -> Tuning:
+    def scores(point: Array) -> Array:
+        position, data = (
+            tiles.at(positions, tiles.at(clusters.labels, point)),
+            points.at(point[None]),
+        )
+        of_point = jax.grad(lambda x: family.log_density(Position(x), data)[0])
+        return jnp.stack(
+            [jax.grad(lambda x: family.log_prior(Position(x)))(position), of_point(position)]
+        )
+
+    def tune() -> Array:
+        probed = (streams.words(stream, (PROBED,)) % points.n.astype(jnp.uint32)).astype(jnp.int32)
+        # In logs, since a poor start can be wrong by many orders of magnitude.
+        found, old = (
+            jnp.log(jnp.mean(jax.vmap(scores)(probed) ** 2, axis=0)),
+            tuning.log_information,
+        )
+        share = jnp.maximum(1 / (1 + tuning.done), FORGETTING)
+        return jnp.where(jnp.isfinite(found) & (tuning.left > 0), old + share * (found - old), old)
+
+    warming = tiles.across_chains(tuning.left) > 0
+    return tuning._replace(log_information=lax.cond(warming, tune, lambda: tuning.log_information))
+
+
+def _move(
+    stream: streams.Stream,
+    family: GradientFamily,
+    points: Points,
+    clusters: Clusters,
+    positions: Array,
+    tuning: Tuning,
+) -> tuple[Array, Array, Array]:
+    """The new positions, the log-likelihood at them, and the mean chance of acceptance."""
+    of_base, of_point = jnp.exp(tuning.log_information)
+
+    def move(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        positions, sums = carry
+        for_step, for_move = stream.fold(slot).split(2)
+        position, size = tiles.at((positions, clusters.counts), slot)
+        terms = _member_terms(family, points, clusters.labels, slot)
+        # A constant taken off each term keeps the sum small, so float32 can see it change.
+        offsets = terms(position)
+        offsets = jnp.where(jnp.isfinite(offsets), offsets, 0)
+
+        def log_target(position: Array) -> Array:
+            return jnp.sum(terms(position) - offsets) + family.log_prior(Position(position))
+
+        # A uniform factor lets clusters move that are much tighter than the rest.
+        step = jnp.exp(tuning.log_step) * streams.uniform(for_step)
+        inverse_mass = 1 / (of_base + size.astype(step.dtype) * of_point)
+        algorithm = family.transition(log_target, step, inverse_mass)
+        moved, info = algorithm.step(streams.as_key(for_move), algorithm.init(position))
+        fit = moved.logdensity - family.log_prior(Position(moved.position)) + jnp.sum(offsets)
+        found = jnp.stack([fit, _acceptance(info)])
+        return tiles.put(positions, slot, moved.position), sums + jnp.where(size > 0, found, 0)
+
+    start = positions, jnp.zeros(2, positions.dtype)
+    positions, (log_likelihood, accepted) = tiles.for_tiles(clusters.number, move, start, 1)
+    return positions, log_likelihood, accepted / clusters.number.astype(accepted.dtype)
+
+
+def _acceptance(info: Any) -> Array:
+    if not hasattr(info, "acceptance_rate"):
+        raise TypeError(
+            "Custom's kernel reports no acceptance_rate, so it cannot be tuned. Use a kernel with "
+            "a Metropolis step, such as blackjax.hmc, nuts or mala."
+        )
+    return jnp.nan_to_num(info.acceptance_rate)

@@ -1,0 +1,75 @@
+import numpy as np
+import optax
+import pytest
+from scipy import optimize, special
+
+import dpslice_jax as dp
+from dpslice_jax import families
+from dpslice_jax.inference.empirical_bayes import _Scale
+from dpslice_jax.tables import read_table
+from tests import exact
+from tests.samplers.test_network import GRAPH
+
+DATA = 10 + np.array([-2.3, -2.0, -1.6, 1.2, 1.7, 4.9])
+
+
+def assert_at_maximum(fit, log_joint, free):
+    """`free` maps each parameter to the scale on which the maximum is sought."""
+    paths = np.stack([free[name](fit.trace[name]) for name in free], axis=-1)
+    by_chain = paths[:, paths.shape[1] // 2 :].mean(axis=1)
+    found = [free[name](fit.values[name]) for name in free]
+    np.testing.assert_allclose(found, by_chain.mean(axis=0))
+    best = optimize.minimize(lambda x: -special.logsumexp(log_joint(*x)), found, tol=1e-3).x
+    assert np.abs(paths[0, 0] - best).max() > 0.5, "it must have had a way to go"
+    assert exact.averages_to(by_chain, best)
+
+
+def test_it_finds_the_maximum_of_the_enumerated_marginal_likelihood():
+    def log_joint(log_alpha, log_variance, mean):
+        log_marginal = exact.known_variance(np.exp(log_variance), mean, 9.0)
+        return exact.log_joint(DATA, log_marginal, exact.dp_prior(6, np.exp(log_alpha)))
+
+    start = families.KnownVarianceNormal(0.5, 7.0, 9.0)
+    learn = ["alpha", "variance", "prior_mean"]
+    fit = dp.empirical_bayes(0, DATA, start, alpha=0.5, learn=learn, num_chains=12)
+    assert_at_maximum(fit, log_joint, {"alpha": np.log, "variance": np.log, "prior_mean": np.array})
+    assert fit.trace["variance"].shape == (12, 2000)
+    assert fit.family == families.KnownVarianceNormal(
+        fit.values["variance"], fit.values["prior_mean"], 9.0
+    )
+    assert fit.alpha == fit.values["alpha"]
+
+
+def test_so_it_does_for_a_network_with_another_optimiser():
+    def log_joint(log_b):
+        log_prior = exact.log_joint(GRAPH, lambda _: 0, exact.dp_prior(6, 1.0))
+        return log_prior + exact.block_model(GRAPH, 0.5, np.exp(log_b))
+
+    optimizer = optax.sgd(lambda step: 0.3 / (1 + step / 20))
+    family = families.StochasticBlock(0.5, 4.0)
+    fit = dp.empirical_bayes(0, GRAPH, family, learn="b", optimizer=optimizer, num_chains=12)
+    assert_at_maximum(fit, log_joint, {"b": np.log})
+
+
+def test_free_values_keep_each_parameter_in_its_range():
+    table = read_table(exact.PLANE * [1, 1000])
+    family = families.Mixed({(0, 1): families.MultivariateNormal([0, 0], 1.0, 3.0, np.eye(2))})
+    scales = {k: _Scale.of(k, v, family, table) for k, v in family.named().items() if v is not None}
+    assert 1 < scales["x0_df"].value(-9.0) < 1.01
+    np.testing.assert_allclose(scales["x0_prior_mean"].value(np.ones(2)), table.values.std(axis=0))
+    assert (np.linalg.eigvalsh(scales["x0_scale"].value(np.array([[-3.0, 9], [5, 2]]))) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"learn": "sigma"}, "Cannot learn 'sigma'.*here, 'alpha'"),
+        ({"learn": "scale"}, "Give a starting value"),
+        ({"alpha": dp.GammaPrior(1, 1)}, "Cannot learn nothing"),
+        ({"optimizer": optax.adam}, "like optax.adam"),
+        ({"num_steps": 1}, "at least 2"),
+    ],
+)
+def test_misuse_is_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        dp.empirical_bayes(0, DATA, **options)
