@@ -122,6 +122,11 @@ def quick(data=exact.LINE, key=0, **options):
     return dp.sample(key, data, **defaults | options)
 
 
+def assert_same(first, second):
+    for name in ("labels", "num_clusters", "num_components", "alpha", "log_likelihood"):
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)
+
+
 def blobs(seed, n, d, clusters, distance=6.0):
     rng = np.random.default_rng(seed)
     labels = rng.integers(clusters, size=n)

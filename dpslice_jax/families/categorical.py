@@ -99,8 +99,10 @@ class Categorical(DirichletFamily):
         return xp.stack([own[points[..., j].astype(int)] for j, own in enumerate(tables)], axis=-1)
 
     def features(self, data: Any) -> np.ndarray:
-        commonest = [np.argsort(-np.bincount(row.astype(int)))[:MOST_COMPARED] for row in data]
-        return np.hstack([row[:, None] == top for row, top in zip(data, commonest, strict=True)])
+        widths = [min(len(own), MOST_COMPARED) for own in self.levels]  # further levels share
+        return np.hstack(
+            [row[:, None] % w == np.arange(w) for row, w in zip(data, widths, strict=True)]
+        )
 
     def prior_counts(self) -> Array:
         return jnp.where(self._live(), self.concentration[:, None], 0)

@@ -116,8 +116,7 @@ class Mixed(ConjugateFamily):
         return namespace(pieces).concatenate(pieces, axis=-1)[..., self._order()]
 
     def features(self, data: Data) -> np.ndarray:
-        blocks = [part.features(own) for part, own in zip(self.parts, data, strict=True)]
-        return np.hstack([block / max(block.std(axis=0).max(), 1) for block in blocks])
+        return np.hstack(self._each("features", data))
 
     def log_jacobian(self, units: Units) -> float:
         return sum(part.log_jacobian(units.select(group)) for part, group in self._pairs())

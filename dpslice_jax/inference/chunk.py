@@ -99,13 +99,15 @@ def _add_axis(tree: Any) -> Any:
 
 
 def _over_chains(kernel: Kernel, num_chains: int) -> Kernel:
-    if num_chains > 1:
+    if num_chains > 1 and not native.available():
         return jax.vmap(kernel, (0, 0, None))
 
-    def alone(stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
-        # Under vmap, a batch of one would still turn every slice into a slower gather.
-        stream, state = jax.tree.map(lambda a: a[0], (stream, state))
+    def in_turn(stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
+        # Under vmap, even a batch of one would turn every slice into a slower gather.
         with native.allowed():
+            if num_chains > 1:
+                return lax.map(lambda chain: kernel(chain[0], chain[1], model), (stream, state))
+            stream, state = jax.tree.map(lambda a: a[0], (stream, state))
             return _add_axis(kernel(stream, state, model))
 
-    return alone
+    return in_turn

@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dpslice_jax.inference import growth
+from dpslice_jax.inference.checkpoint import Checkpoint
 from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Recorder, Schedule, within
@@ -24,12 +25,15 @@ def run_chains(
     schedule: Schedule,
     max_capacity: int,
     progress: bool,
+    checkpoint: Checkpoint | None = None,
 ) -> Recorder:
     """Run and record every iteration, or on Ctrl-C those done so far."""
     recorder = Recorder(schedule, len(states.labels), placement.n)
-    first, length = 0, 1
+    first, states = checkpoint.resume(states, recorder) if checkpoint else (0, states)
+    length = 1
     try:
         with progress_bar(schedule.total, progress) as bar, _blas().limit(limits=1):
+            bar.update(first)
             while first < schedule.total:
                 room = placement.room(states)
                 length = min(length, LONGEST_CHUNK, schedule.total - first)
@@ -55,6 +59,8 @@ def run_chains(
                         states.capacity, int(needed.max()), max_capacity, alpha
                     )
                     states = with_capacity(states, capacity)
+                if checkpoint:
+                    checkpoint.save_if_due(first, states, recorder)
                 length = max(1, int(chunk.done * min(8, CHUNK_SECONDS / max(seconds, 1e-9))))
     except KeyboardInterrupt:
         if not recorder.num_samples:

@@ -19,7 +19,7 @@ from dpslice_jax.families.base import ConjugateFamily, Family, NetworkFamily
 from dpslice_jax.families.units import namespace
 from dpslice_jax.inference.driver import run_chains
 from dpslice_jax.inference.methods import choose_kernel
-from dpslice_jax.inference.model import build_model, cast, checked_alpha, read_data
+from dpslice_jax.inference.model import build_model, cast, checked_alpha, default_family, read_data
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule
 from dpslice_jax.inference.starts import initial_states, starting_labels
@@ -81,7 +81,8 @@ def empirical_bayes(
 
     seed = seed_of(key)
     num_steps, num_chains = count("num_steps", num_steps, least=2), count("num_chains", num_chains)
-    table, family = read_data(data, family)
+    table = read_data(data, family)
+    family = family or default_family(*table.values.shape)
     model, _, _, encoded = build_model(table, family, alpha)
     given = {"alpha": checked_alpha(alpha)} | family.named()
     scales = {
@@ -99,7 +100,7 @@ def empirical_bayes(
         return Model(model.points, working, alpha)
 
     labels = starting_labels(seed, None, model.family, encoded, num_chains, None)
-    states, limit = initial_states(labels, model, 128, None, num_steps // 2)
+    states, limit = initial_states(labels, model, 128, None, num_steps // 2, labels.max() + 1)
     free = {name: np.zeros(np.shape(given[name]), float_type()) for name in scales}
     climb, recorded = jax.tree.map(
         lambda a: np.broadcast_to(a, (num_chains, *np.shape(a))),
@@ -112,7 +113,7 @@ def empirical_bayes(
     placement = Placement(Stream(seed.generate_state(2)), kernel, model)  # type: ignore[arg-type]
     recorder = run_chains(placement, states, Schedule(SETTLING, num_steps, 1, 0), limit, progress)
 
-    traces = recorder.draws(0.0).hyperparameters
+    traces = recorder.draws().hyperparameters
     paths = {name: traces[_FREE + name].astype(float) for name in scales}
     values = {
         name: scales[name].value(path[:, path.shape[1] // 2 :].mean(axis=(0, 1)))

@@ -31,10 +31,6 @@ class TruncationWarning(UserWarning):
 
 
 def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
-    if not isinstance(method, str) or method not in KERNELS:
-        raise ValueError(
-            f"method must be one of {', '.join(map(repr, KERNELS))}, but is {method!r}."
-        )
     conjugate = isinstance(family, ConjugateFamily)
     if split_merge is None:
         split_merge = conjugate
@@ -54,6 +50,11 @@ def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
 
 
 def checked_truncation(method: str, truncation: Any) -> int | None:
+    """Check the method, and that it has a truncation just if it needs one."""
+    if not isinstance(method, str) or method not in KERNELS:
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, KERNELS))}, but is {method!r}."
+        )
     if method != "blocked_gibbs":
         if truncation is not None:
             raise ValueError(f"{method!r} is exact and has no truncation. Leave truncation out.")

@@ -36,19 +36,18 @@ class Prepared(NamedTuple):
     data: Data  # the model's, without its padding
 
 
-def build_model(data: Any, family: Any, alpha: Any) -> Prepared:
-    table, family = read_data(data, family)
-    working, units = family.prepare(table)
+def build_model(data: Any, family: Any, alpha: Any, whole: Table | None = None) -> Prepared:
+    """Defaults come from `whole`, rows that stand for all the data, if this is only a part."""
+    table = read_data(data, family)
+    whole = whole or table
+    working, units = (family or default_family(*whole.values.shape)).prepare(whole)
     encoded = working.encode(table, units)
     model = Model(Points.of(encoded), cast(working), cast(checked_alpha(alpha)))
     return Prepared(model, units, table, encoded)
 
 
-def read_data(data: Any, family: Any) -> tuple[Table, Family]:
-    if family is not None:
-        return checked_family(family).read(data), family
-    table = read_table(data)
-    return table, default_family(*table.values.shape)
+def read_data(data: Any, family: Any) -> Table:
+    return read_table(data) if family is None else checked_family(family).read(data)
 
 
 def checked_family(family: Any) -> Family:

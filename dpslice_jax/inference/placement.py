@@ -30,7 +30,7 @@ class Placement:
     def __init__(self, root: Stream, kernel: Kernel, model: Model) -> None:
         self.kernel = kernel
         self.root, self.model = jax.device_put((root, model))
-        self.n = int(model.points.n)
+        self.n = self.total = int(model.points.n)  # this process's points, and all
         self._programs: dict[int, Any] = {}  # by capacity
 
     def advance(

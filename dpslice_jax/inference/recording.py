@@ -8,6 +8,7 @@ import numpy as np
 
 from dpslice_jax.inference.chunk import Chunk, Trace, label_type
 from dpslice_jax.posterior.draws import Draws, evenly
+from dpslice_jax.samplers.state import Info
 
 # By default, label draws and their atoms take about this much, over all chains.
 LABEL_BYTES = 256 * 2**20
@@ -51,11 +52,39 @@ class Recorder:
     """Collects chunks. A chunk counts once it is whole, so an interrupt cannot tear one."""
 
     def __init__(self, schedule: Schedule, num_chains: int, n: int) -> None:
+        self.schedule, self.num_chains, self.n = schedule, num_chains, n
         self.sampled = schedule.sampled
-        self.kept_samples = schedule.kept
-        self.kept = self.sampled[self.kept_samples]
-        self._labels = np.empty((num_chains, schedule.num_kept, n), np.int8)
         self._parts: list[tuple[Trace, Any]] = []
+        self._plan(schedule.kept)
+
+    def _plan(self, kept_samples: np.ndarray) -> None:
+        self.kept_samples, self.kept = kept_samples, self.sampled[kept_samples]
+        self._labels = np.empty((self.num_chains, len(kept_samples), self.n), np.int8)
+
+    def restore(self, draws: Draws | None, plan: np.ndarray | None) -> None:
+        """Go on from these draws, keeping the labels of the samples in `plan`.
+
+        With no plan the schedule has changed, and some samples that it would keep have lost
+        their labels. The next ones that have them stand in.
+        """
+        plan = self.schedule.kept if plan is None else plan
+        if draws is None:
+            return self._plan(plan)
+        past = plan < draws.alpha.shape[1]
+        chosen = np.searchsorted(draws.kept, plan[past])
+        chosen = (
+            np.unique(np.minimum(chosen, len(draws.kept) - 1)) if len(draws.kept) else chosen[:0]
+        )
+        draws = draws.at(chosen)
+        self._plan(np.concatenate([draws.kept, plan[~past]]))
+        self._labels = self._labels.astype(draws.labels.dtype, copy=False)
+        self._labels[:, : len(chosen)] = draws.labels
+        fine: Any = np.zeros(draws.alpha.shape, bool)
+        info = Info(fine, draws.num_clusters, draws.num_components, draws.log_likelihood)  # type: ignore[arg-type]
+        traces = Trace(info, draws.alpha, draws.hyperparameters)  # type: ignore[arg-type]
+        self._parts = [
+            (jax.tree.map(lambda a: a.swapaxes(0, 1), traces), (draws.counts, draws.atoms))
+        ]
 
     def add(self, first: int, chunk: Chunk) -> None:
         _, sampled = within(self.sampled, first, int(chunk.done))
@@ -77,8 +106,8 @@ class Recorder:
     def num_samples(self) -> int:
         return sum(len(trace.alpha) for trace, _ in self._parts)
 
-    def draws(self, log_jacobian: float) -> Draws:
-        """All that was recorded. `log_jacobian` takes a point's density to the data's units."""
+    def draws(self, log_jacobian: float = 0.0) -> Draws:
+        """All that was recorded. `log_jacobian` takes the log-likelihood to the data's units."""
         traces, (counts, atoms) = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
         traces = jax.tree.map(lambda a: np.ascontiguousarray(a.swapaxes(0, 1)), traces)
         kept = self.kept_samples[self.kept_samples < self.num_samples]
@@ -86,8 +115,7 @@ class Recorder:
             num_clusters=traces.info.num_clusters,
             num_components=traces.info.num_components,
             alpha=traces.alpha,
-            log_likelihood=traces.info.log_likelihood.astype(float)
-            + self._labels.shape[2] * log_jacobian,
+            log_likelihood=traces.info.log_likelihood.astype(float) + log_jacobian,
             hyperparameters=traces.hyperparameters,
             kept=kept,
             labels=self._labels[:, : len(kept)],

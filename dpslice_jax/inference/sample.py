@@ -4,9 +4,12 @@ from typing import Any
 
 from dpslice_jax.arguments import count, seed_of
 from dpslice_jax.inference import growth
+from dpslice_jax.inference.checkpoint import Checkpoint
 from dpslice_jax.inference.driver import run_chains
+from dpslice_jax.inference.layout import Layout
+from dpslice_jax.inference.mesh import MeshPlacement
 from dpslice_jax.inference.methods import checked_truncation, choose_kernel, warn_if_binding
-from dpslice_jax.inference.model import build_model
+from dpslice_jax.inference.model import build_model, checked_alpha, read_data
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule, draws_in_budget
 from dpslice_jax.inference.starts import initial_states, starting_labels
@@ -33,6 +36,8 @@ def sample(
     capacity: int = 128,
     max_capacity: int | None = None,
     keep_labels: int | None = None,
+    mesh: Any = None,
+    checkpoint: Any = None,
     progress: bool = False,
 ) -> Posterior:
     """Draw from the exact posterior of a Dirichlet process mixture.
@@ -64,6 +69,10 @@ def sample(
             their atoms would take over 256 MiB.
         keep_labels: Label draws to keep for each chain, evenly spaced. Default: all that
             fit in 256 MiB.
+        mesh: A `jax.sharding.Mesh` with an axis "chains", "data" or both, to shard them. Under
+            `jax.distributed`, each process passes its own rows and gets their labels.
+        checkpoint: A file to write as the run goes. The same call resumes from it and ends with
+            the draws of an unbroken run. With a larger `num_samples`, it extends the run.
         progress: Whether to show a progress bar.
     """
     seed = seed_of(key)
@@ -74,29 +83,60 @@ def sample(
     num_samples = count("num_samples", num_samples)
     thin = count("thin", thin)
     capacity = count("capacity", capacity)
-    model, units, table, encoded = build_model(data, family, alpha)
-    kernel = choose_kernel(method, split_merge, model.family)
     truncation = checked_truncation(method, truncation)
-    labels = starting_labels(seed, init, model.family, encoded, num_chains, truncation)
+    layout = None if mesh is None else Layout(mesh)
+    if layout and layout.distributed and checkpoint is not None:
+        raise ValueError("A checkpoint is for one process. Leave it out under jax.distributed.")
+    table = read_data(layout.own_rows(data) if layout else data, family)
+    whole = layout.pooled(table) if layout else table
+    model, units, _, encoded = prepared = build_model(table, family, alpha, whole)
+    kernel = choose_kernel(method, split_merge, model.family)
+    root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
 
+    def largest(number: int) -> int:
+        return int(layout.gather(number).max()) if layout else number
+
+    if layout:
+        layout.check(method, model.family)
+    pooled = model.family.encode(whole, units) if layout and layout.split else None
+    labels = starting_labels(seed, init, model.family, encoded, num_chains, truncation, pooled)
+    clusters = largest(int(labels.max()) + 1)
     if truncation:
-        if labels.max() >= truncation:
+        if clusters > truncation:
             raise ValueError(
                 f"init has more clusters than truncation={truncation}. Start from fewer."
             )
         capacity = max_capacity = truncation
-    states, limit = initial_states(labels, model, capacity, max_capacity, num_warmup)
+    states, limit = initial_states(labels, model, capacity, max_capacity, num_warmup, clusters)
+    del labels
     if keep_labels is None:
-        keep_labels = draws_in_budget(num_chains, labels.shape[1], growth.bytes_per_slot(states))
+        keep_labels = draws_in_budget(
+            num_chains, largest(len(table.values)), growth.bytes_per_slot(states)
+        )
     num_kept = min(count("keep_labels", keep_labels, least=0), num_samples)
     schedule = Schedule(num_warmup, num_samples, thin, num_kept)
 
-    root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
-    recorder = run_chains(Placement(root, kernel, model), states, schedule, limit, progress)
-    draws = recorder.draws(model.family.log_jacobian(units))._replace(
-        method=method, truncation=truncation
+    if checkpoint is not None:
+        settings = {
+            "key": root.words,
+            "alpha": checked_alpha(alpha),
+            "method": method,
+            "truncation": truncation,
+            "split_merge": getattr(kernel, "split_merge", False),
+            "num_chains": num_chains,
+            "num_warmup": num_warmup,
+            "thin": thin,
+            "init": init,
+            "shards of the mesh": layout.shards if layout else 1,
+        }
+        checkpoint = Checkpoint(checkpoint, prepared, family, settings)
+    placement = (
+        MeshPlacement(root, kernel, model, layout) if layout else Placement(root, kernel, model)
     )
+    recorder = run_chains(placement, states, schedule, limit, progress, checkpoint)
+    draws = recorder.draws(placement.total * model.family.log_jacobian(units))
+    draws = draws._replace(method=method, truncation=truncation)
     if truncation:
-        warn_if_binding(draws.num_clusters, truncation, len(table.values))
+        warn_if_binding(draws.num_clusters, truncation, placement.total)
     diagnostics.warn_of(diagnostics.find_problems(draws))
     return Posterior(draws, model.family, units, table)

@@ -28,26 +28,38 @@ def starting_labels(
     data: Data,
     num_chains: int,
     truncation: int | None,
+    whole: Data = None,
 ) -> np.ndarray:
-    """Labels without gaps for each chain, (chain, n)."""
+    """Labels for each chain, (chain, n).
+
+    If `data` is one process's part, `whole` stands for all of it. Then the labels keep their
+    gaps, so that a label means the same in every process.
+    """
     n = jax.tree.leaves(data)[0].shape[-1]
+    most = jax.tree.leaves(data if whole is None else whole)[0].shape[-1]
     if init is None:
         spread = SPREAD if isinstance(family, ConjugateFamily) else SPREAD_WITHOUT_SPLITS
         sizes = [
-            min(spread[chain % len(spread)], n, truncation or n) for chain in range(num_chains)
+            min(spread[chain % len(spread)], most, truncation or most)
+            for chain in range(num_chains)
         ]
     elif is_integer(init):
-        if not 1 <= init <= n:
+        if not 1 <= init <= most:
             raise ValueError(
-                f"init asks for {init} clusters. Give from 1 to {n}, the number of points."
+                f"init asks for {init} clusters. Give from 1 to {most}, the number of points."
             )
         sizes = [int(init)] * num_chains
     else:
         labels = checked_labels("init", init, [(n,), (num_chains, n)])
-        return np.stack([without_gaps(row) for row in np.broadcast_to(labels, (num_chains, n))])
+        labels = np.broadcast_to(labels, (num_chains, n))
+        return np.stack([*map(without_gaps, labels)]) if whole is None else labels.astype(np.int32)
     points = family.features(data)
-    generators = map(np.random.default_rng, seed.spawn(num_chains))
-    return np.stack([kmeans(rng, points, k) for rng, k in zip(generators, sizes, strict=True)])
+    pairs = zip(map(np.random.default_rng, seed.spawn(num_chains)), sizes, strict=True)
+    if whole is None:
+        return np.stack([kmeans(rng, points, k) for rng, k in pairs])
+    return np.stack(
+        [_nearest(points, _centres(rng, family.features(whole), k)) for rng, k in pairs]
+    )
 
 
 def checked_labels(name: str, given: Any, shapes: list[tuple[int, ...]]) -> np.ndarray:
@@ -79,10 +91,13 @@ def without_gaps(labels: np.ndarray) -> np.ndarray:
 
 def kmeans(rng: np.random.Generator, points: np.ndarray, k: int) -> np.ndarray:
     """A few rounds from a k-means++ start. With fewer than k distinct points, fewer clusters."""
-    points = np.asarray(points, np.float64, order="C")
-    fitted = points
+    return without_gaps(_nearest(points, _centres(rng, points, k)))
+
+
+def _centres(rng: np.random.Generator, points: np.ndarray, k: int) -> np.ndarray:
     if len(points) > max(KMEANS_POINTS, k):
-        fitted = rng.choice(points, max(KMEANS_POINTS, k), replace=False)
+        points = rng.choice(points, max(KMEANS_POINTS, k), replace=False)
+    fitted = np.asarray(points, np.float64, order="C")
     chosen = [fitted[rng.integers(len(fitted))]]
     distance = np.full(len(fitted), np.inf)
     while len(chosen) < k:
@@ -95,20 +110,28 @@ def kmeans(rng: np.random.Generator, points: np.ndarray, k: int) -> np.ndarray:
         labels = without_gaps(_nearest(fitted, centres))
         sums = np.stack([np.bincount(labels, column) for column in fitted.T], axis=1)
         centres = sums / np.bincount(labels)[:, None]
-    return without_gaps(_nearest(points, centres))
+    return centres
 
 
 def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     block = max(1, 2**22 // len(centres))  # vq holds every distance at once
     return np.concatenate(
-        [vq(points[i : i + block], centres)[0] for i in range(0, len(points), block)]
+        [
+            vq(np.asarray(points[i : i + block], float, "C"), centres)[0]
+            for i in range(0, len(points), block)
+        ]
     )
 
 
 def initial_states(
-    labels: np.ndarray, model: Model, capacity: int, max_capacity: int | None, num_warmup: int
+    labels: np.ndarray,
+    model: Model,
+    capacity: int,
+    max_capacity: int | None,
+    num_warmup: int,
+    clusters: int,
 ) -> tuple[State, int]:
-    """The chains' states, with room for their labels, and the limit on their growth."""
+    """The chains' states, with room for so many clusters, and the limit on their growth."""
     labels = model.points.pad_labels(labels)
 
     def states_with(capacity: int) -> State:
@@ -121,7 +144,6 @@ def initial_states(
         limit = max(growth.default_limit(states), capacity)
     else:
         limit = count("max_capacity", max_capacity)
-    clusters = int(labels.max()) + 1
     if clusters > limit:
         raise ValueError(
             f"A chain would start with {clusters:,} clusters, past max_capacity={limit:,}. Start "

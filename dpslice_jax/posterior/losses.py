@@ -33,12 +33,16 @@ def incidence(rows: Sequence[np.ndarray]) -> tuple[scipy.sparse.csr_array, np.nd
     return scipy.sparse.csr_array(matrix, shape=(n, starts[-1])), starts[:-1]
 
 
-def overlaps(rows: Sequence[np.ndarray], partition: np.ndarray) -> np.ndarray:
-    """How many points each cluster of each draw shares with each of a partition's."""
+def overlaps(rows: Sequence[np.ndarray], partition: np.ndarray, sizes: Any = None) -> np.ndarray:
+    """How many points each cluster of each draw shares with each of a partition's.
+
+    `sizes` gives each draw's number of clusters, where the rows may lack some of them.
+    """
     width = int(partition.max()) + 1
+    sizes = [int(row.max()) + 1 for row in rows] if sizes is None else sizes
     tables = [
-        np.bincount(row.astype(np.intp) * width + partition, minlength=(int(row.max()) + 1) * width)
-        for row in rows
+        np.bincount(row.astype(np.intp) * width + partition, minlength=size * width)
+        for row, size in zip(rows, sizes, strict=True)
     ]
     return np.concatenate(tables, dtype=np.int32).reshape(-1, width)
 

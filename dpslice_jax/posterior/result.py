@@ -247,7 +247,8 @@ class Posterior:
         """The point estimate, and its overlap with each cluster of the kept draws."""
         if loss not in self._estimates:
             partition = best_partition(self._kept(), loss)
-            self._estimates[loss] = partition, overlaps(self._draws.label_rows(), partition)
+            rows, sizes = self._draws.label_rows(), np.diff(self._draws.offsets)
+            self._estimates[loss] = partition, overlaps(rows, partition, sizes)
         return self._estimates[loss]
 
     def _predictive(self, columns: Any = None, num_draws: int | None = None) -> Predictive:

@@ -1,19 +1,11 @@
 """The file format of a saved posterior, which `docs/file-format.md` describes."""
 
-import contextlib
-import json
-import os
-import uuid
-import zipfile
-import zlib
-from collections.abc import Iterator
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from dpslice_jax import families
+from dpslice_jax import archives, families
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.units import Units
 from dpslice_jax.parameters import GammaPrior
@@ -24,13 +16,12 @@ from dpslice_jax.tables import Table
 
 FORMAT = "dpslice_jax.posterior"
 VERSION = 1
-HEADER = "header.json"
 _PLAIN = ("num_clusters", "num_components", "alpha", "log_likelihood", "kept", "labels", "counts")
 
 Contents = tuple[Draws, Family, Units, Table]
 
 
-def write(path: str | os.PathLike[str], contents: Contents) -> None:
+def write(path: archives.Name, contents: Contents) -> None:
     draws, family, units, table = contents
     arrays = {key: getattr(draws, key) for key in _PLAIN} | {"data": table.values}
     for group, members in {
@@ -42,14 +33,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
     header |= {"levels": table.levels, "method": draws.method, "truncation": draws.truncation}
     header |= _put_family(arrays, "", family, draws.atoms)
 
-    with (
-        _replacing(Path(path)) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
-        archive.writestr(HEADER, json.dumps(header))
-        for key, array in arrays.items():
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    archives.write(path, header, arrays)
 
 
 def _put_family(arrays: dict[str, Any], prefix: str, family: Family, atoms: Any) -> dict[str, Any]:
@@ -103,44 +87,14 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the path's place only once it is whole and on disk."""
-    path = path.expanduser().resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {path.parent}. Create it, then save again.")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def read(path: str | os.PathLike[str], given: Family | None = None) -> Contents:
-    foreign = ValueError(f"{path} is not a dpslice_jax posterior. Give a file from Posterior.save.")
-    with Path(path).expanduser().open("rb") as file:
-        if not b"PK\x03\x04".startswith(file.read(4)):
-            raise foreign
-        with _as_damage(path):
-            archive = zipfile.ZipFile(file)
-            header = json.loads(archive.read(HEADER)) if HEADER in archive.namelist() else None
-        if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise foreign
-        if header.get("version") != VERSION or header.get("family") not in families.__all__:
-            raise ValueError(
-                f"{path} was saved by a newer dpslice_jax: it has format version "
-                f"{header.get('version')} and family {header.get('family')}, and this release "
-                f"reads version {VERSION}. Upgrade dpslice_jax."
-            )
-        with _as_damage(path):
-            tree = _read_arrays(archive)
-            table = Table(tree["data"], *(_as_tuples(header.get(k)) for k in ("columns", "levels")))
+def read(path: archives.Name, given: Family | None = None) -> Contents:
+    header, arrays = archives.read(path, "posterior", VERSION, "Give a file from Posterior.save.")
+    for part in [header, *header.get("parts", [])]:
+        if part.get("family") not in families.__all__:
+            raise archives.newer(path, f"the family {part.get('family')}")
+    with archives.as_damage(path):
+        tree = _as_tree(arrays)
+        table = Table(tree["data"], *(_as_tuples(header.get(k)) for k in ("columns", "levels")))
     own = any("class" in part for part in [header, *header.get("parts", [])])
     if own != isinstance(given, Family):
         raise TypeError(
@@ -150,7 +104,7 @@ def read(path: str | os.PathLike[str], given: Family | None = None) -> Contents:
             else f"{path} holds its family. Leave family out."
         )
     found = given and _get_own_family(tree, given, table)
-    with _as_damage(path):
+    with archives.as_damage(path):
         family, atoms = found or _get_family(header, tree)
         draws = Draws(
             **{key: tree[key] for key in _PLAIN},
@@ -162,33 +116,12 @@ def read(path: str | os.PathLike[str], given: Family | None = None) -> Contents:
         return draws, family, Units(**tree["units"]), table
 
 
-@contextlib.contextmanager
-def _as_damage(path: Any) -> Iterator[None]:
-    try:
-        yield
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        OSError,
-    ) as error:
-        raise ValueError(
-            f"{path} is truncated or damaged ({error}). Copy or save it again."
-        ) from error
-
-
-def _read_arrays(archive: zipfile.ZipFile) -> dict[str, Any]:
+def _as_tree(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     tree: dict[str, Any] = {}
-    for name in archive.namelist():
-        if name.endswith(".npy"):
-            *groups, key = name.removesuffix(".npy").split("/")
-            branch = tree
-            for group in groups:
-                branch = branch.setdefault(group, {})
-            with archive.open(name) as member:
-                branch[key] = np.lib.format.read_array(member, allow_pickle=False)
+    for name, array in arrays.items():
+        *groups, key = name.split("/")
+        branch = tree
+        for group in groups:
+            branch = branch.setdefault(group, {})
+        branch[key] = array
     return tree

@@ -27,7 +27,7 @@ def credible_ball(
     draws: Draws, partition: np.ndarray, table: np.ndarray, loss: str, level: float
 ) -> CredibleBall:
     cost = size_cost(loss, len(partition))
-    terms = cost[draws.counts] - 2 * cost[table].sum(axis=1)
+    terms = cost[table.sum(axis=1)] - 2 * cost[table].sum(axis=1)
     distance = np.add.reduceat(terms, draws.offsets[:-1]) + cost[np.bincount(partition)].sum()
     distance = np.maximum(distance, 0).round(12)  # so that equal partitions tie
     radius = np.quantile(distance, level, method="inverted_cdf")

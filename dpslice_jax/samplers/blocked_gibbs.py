@@ -10,7 +10,7 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax.native import call
-from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers import shards, tiles
 from dpslice_jax.samplers.allocation import allocate_by_weight
 from dpslice_jax.samplers.iteration import begin, finish, update_atoms
 from dpslice_jax.samplers.state import Draw, Info, Model, State
@@ -36,7 +36,7 @@ class BlockedGibbsKernel:
         drawn = update_atoms(stream.fold(4), state, model, opening, extent)
         labels = call(
             allocate_by_weight,
-            stream.fold(5),
+            shards.own(model.points, stream.fold(5)),
             family,
             model.points,
             log_weights,

@@ -8,7 +8,7 @@ from jax import Array
 
 from dpslice_jax import native
 from dpslice_jax.families.base import Atom, Likelihood, Statistics
-from dpslice_jax.samplers import looped, tiles
+from dpslice_jax.samplers import looped, shards, tiles
 from dpslice_jax.samplers.points import Batch, Points
 from dpslice_jax.samplers.state import State
 
@@ -29,8 +29,15 @@ class Clusters(NamedTuple):
 def relabel(state: State, points: Points, family: Likelihood) -> tuple[Clusters, Atom]:
     """Number the occupied clusters from the largest down, and move their atoms with them."""
     labels = points.pad_labels(state.labels)
-    summarise = looped.summarise if native.active() else _summarise
-    statistics, extent = summarise(family, points, labels, tiles.num_slots(state.capacity))
+    slots = tiles.num_slots(state.capacity)
+    statistics, extent = native.call(_summarise, family, points, labels, slots)
+    statistics, extent = shards.pooled(points, family, statistics), shards.most(points, extent)
+    return native.call(_renumber, state, labels, statistics, extent)
+
+
+def _renumber(
+    state: State, labels: Array, statistics: Statistics, extent: Array
+) -> tuple[Clusters, Atom]:
     order, rank = tiles.largest_first(statistics.count, jnp.minimum(extent, state.capacity))
     clusters = Clusters(
         labels=jnp.where(labels < 0, -1, tiles.take(rank, labels)),
@@ -45,6 +52,8 @@ def _summarise(
     family: Likelihood, points: Points, labels: Array, slots: int
 ) -> tuple[Statistics, Array]:
     """Each slot's statistics, and the number of slots in use."""
+    if native.active():
+        return looped.summarise(family, points, labels, slots)
     # A CPU finds the maxima of floats much faster than those of integers.
     highest = points.by_row(jnp.max, labels.astype(jnp.float32)).astype(jnp.int32)
     extent = jnp.max(highest) + 1

@@ -6,6 +6,7 @@ this way learns that split as it goes, whether it is sharp or diffuse. That is w
 merges succeed, where a proposal built beforehand seldom explains the split it meets.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,12 @@ from jax import Array, lax
 
 from dpslice_jax import native, streams
 from dpslice_jax.families.base import ConjugateFamily, Data, Statistics
-from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers import shards, tiles
 from dpslice_jax.samplers.points import Points
+
+# Shards pool their sides' statistics this many times, each after twice as many points as the
+# last. The number is fixed, so that their traffic does not grow with the points.
+EXCHANGES = 12
 
 
 class Division(NamedTuple):
@@ -25,23 +30,29 @@ class Division(NamedTuple):
     log_probability: Array  # () of proposing it
 
 
+class _Progress(NamedTuple):
+    place: Array  # () in the order of the members
+    division: Division
+    unshared: Statistics  # of the points that other shards have not been told of, or None
+
+
 def divide(
     stream: streams.Stream,
     family: ConjugateFamily,
     points: Points,
     labels: Array,
+    pair: Array,
     anchors: Array,
     counted: Array,
 ) -> Division:
-    """Divide the points of the anchors' cluster or clusters.
+    """Divide the points of a pair of clusters, or of one given twice, between two anchors.
 
     `counted` is the running count of those points, or all zeros to skip the work.
 
     Anchors of one cluster get a new division. Anchors of two get their current one, scored.
     The order and the stages depend only on the union, so both get the same probabilities.
     """
-    for_order, for_sides = stream.split(2)
-    pair = tiles.take(labels, anchors)
+    for_order, for_sides = shards.own(points, stream).split(2)
     everyone = tiles.slots_from(0, len(labels))
     member = (labels == pair[0]) | (labels == pair[1])
     members = tiles.scatter(everyone, counted - 1, everyone, member & (counted > 0))
@@ -57,13 +68,15 @@ def divide(
 
     uniforms = streams.uniform(for_sides, labels.shape)
 
+    combine = jax.vmap(family.combine)
+
     def summarise(data: Data, sides: Array) -> Statistics:
         return jax.vmap(family.statistics, (None, 0))(data, sides)
 
-    def stage(carry: tuple[Array, Division]) -> tuple[Array, Division]:
-        start, (second, statistics, log_probability) = carry
-        width = jnp.sum(statistics.count, dtype=jnp.int32) * spacing
-        stop = jnp.minimum(start + jnp.minimum(width, lanes), end)
+    def stage(limit: Array, progress: _Progress) -> _Progress:
+        start, (second, statistics, log_probability), unshared = progress
+        width = jnp.minimum(jnp.sum(statistics.count, dtype=jnp.int32), lanes) * spacing
+        stop = jnp.minimum(start + jnp.minimum(width, lanes), limit)
         place = tiles.slots_from(start, lanes)
         lane = ((place & (lanes - 1)) * (stride | 1) + shift) & (lanes - 1)
         turn = (place >> (lanes.bit_length() - 1)) + tiles.take(cuts, lane)
@@ -82,21 +95,37 @@ def divide(
         log_chance = jnp.minimum(jnp.where(side, odds, -odds), 0) - jnp.log1p(against)
 
         found = summarise(data, free[None] & (side[None] == np.array([[False], [True]])))
-        return stop, Division(
+        division = Division(
             tiles.scatter(second, index, side, free),
-            jax.vmap(family.combine)(statistics, found),
+            combine(statistics, found),
             log_probability + jnp.sum(jnp.where(free, log_chance, 0)),
         )
+        return _Progress(stop, division, unshared and combine(unshared, found))
 
-    def unfinished(carry: tuple[Array, Division]) -> Array:
-        return tiles.across_chains(end - carry[0]) > 0
+    def deal(progress: _Progress, limit: Array) -> _Progress:
+        return lax.while_loop(
+            lambda p: tiles.across_chains(limit - p.place) > 0,
+            functools.partial(stage, limit),
+            progress,
+        )
 
-    seeded = Division(
-        everyone == anchors[1],
-        summarise(points.at(anchors), jnp.eye(2, dtype=bool)),
-        jnp.zeros((), streams.float_type()),
+    held = jax.tree.map(
+        lambda a: jnp.where(jnp.broadcast_to(anchors >= 0, a.shape), a, 0), points.at(anchors)
     )
-    return lax.while_loop(unfinished, stage, (jnp.int32(0), seeded))[1]
+    seeds = summarise(shards.total(points, held), jnp.eye(2, dtype=bool))
+    seeded = Division(everyone == anchors[1], seeds, jnp.zeros((), streams.float_type()))
+    if not points.axis:
+        return deal(_Progress(jnp.int32(0), seeded, None), end).division
+
+    def exchange(number: Array, progress: _Progress) -> _Progress:
+        limit = end >> (EXCHANGES - 1 - number)
+        place, division, unshared = native.call(deal, progress, limit)
+        shared = combine(progress.division.statistics, shards.pooled(points, family, unshared))
+        return _Progress(place, division._replace(statistics=shared), progress.unshared)
+
+    start = _Progress(jnp.int32(0), seeded, jax.tree.map(jnp.zeros_like, seeds))
+    division = lax.fori_loop(jnp.int32(0), jnp.int32(EXCHANGES), exchange, start).division
+    return division._replace(log_probability=shards.total(points, division.log_probability))
 
 
 def _lanes(points: Points) -> int:

@@ -63,11 +63,17 @@ def begin(
         )
     if truncation is None:
         alpha = native.call(
-            update_alpha, rng[2], model.alpha, state.alpha, clusters.number, points.n
+            update_alpha, rng[2], model.alpha, state.alpha, clusters.number, points.total
         )
     else:
         alpha = native.call(
-            update_finite_alpha, rng[2], model.alpha, state.alpha, clusters, points.n, truncation
+            update_finite_alpha,
+            rng[2],
+            model.alpha,
+            state.alpha,
+            clusters,
+            points.total,
+            truncation,
         )
     return Opening(clusters, atoms, family, alpha, learned)
 

@@ -41,22 +41,29 @@ class Points:
 
     data: Data
     n: Array  # () int32. It is not static, so data of similar size shares a compiled kernel
+    total: Array  # () int32, the points of all shards. The other fields are this shard's
     batch: int = dataclasses.field(metadata={"static": True})
+    axis: str | None = dataclasses.field(default=None, metadata={"static": True})  # of the shards
 
     @classmethod
     def of(cls, data: Data) -> "Points":
         n = jax.tree.leaves(data)[0].shape[-1]
+        batch, length = cls.plan(n, _width(data))
+        count: Any = np.int32(n)
+        return cls(jax.tree.map(lambda a: _pad(a, length, 0), data), count, count, batch)
+
+    @staticmethod
+    def plan(n: int, width: int) -> tuple[int, int]:
+        """The batch and the padded length for n points of so many values."""
         if n <= SMALL:
-            batches, batch = 1, max(128, 1 << (n - 1).bit_length())
-        else:
-            # A CPU wants a batch in its cache; an accelerator wants few, large batches.
-            values = 2**15 if jax.default_backend() == "cpu" else 2**23
-            most = max(512, min(values // 4, values // _width(data)))
-            # The last row is all padding, to fill up a batch of scattered rows.
-            batches = -(-(n + ROW) // most)
-            batch = -(-(n + ROW) // (batches * SCATTERED * ROW)) * SCATTERED * ROW
-        padded = jax.tree.map(lambda a: _pad(a, batches * batch, 0), data)
-        return cls(padded, np.int32(n), batch)  # type: ignore[arg-type]
+            return (max(128, 1 << (n - 1).bit_length()),) * 2
+        # A CPU wants a batch in its cache; an accelerator wants few, large batches.
+        values = 2**15 if jax.default_backend() == "cpu" else 2**23
+        most = max(512, min(values // 4, values // width))
+        # The last row is all padding, to fill up a batch of scattered rows.
+        batches = -(-(n + ROW) // most)
+        batch = -(-(n + ROW) // (batches * SCATTERED * ROW)) * SCATTERED * ROW
+        return batch, batches * batch
 
     @property
     def padded(self) -> int:

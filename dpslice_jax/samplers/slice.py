@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from dpslice_jax.native import call
+from dpslice_jax.samplers import shards
 from dpslice_jax.samplers.allocation import allocate
 from dpslice_jax.samplers.iteration import begin, finish, update_atoms
 from dpslice_jax.samplers.state import Draw, Info, Model, State
@@ -26,14 +27,15 @@ class SliceKernel:
         clusters, _, family, alpha, _ = opening
 
         weights, log_rest = call(draw_weights, rng[3], clusters.counts, clusters.number, alpha)
-        slices = call(draw_slices, rng[4], weights, clusters.labels, points)
+        slices = call(draw_slices, shards.own(points, rng[4]), weights, clusters.labels, points)
+        lowest = shards.least(points, slices.lowest)
         weights, number, overflow = call(
             extend_sticks,
             rng[5],
             weights,
             log_rest,
             clusters.number,
-            slices.lowest,
+            lowest,
             alpha,
             capacity,
         )
@@ -44,5 +46,14 @@ class SliceKernel:
             labels = call(sweep_slices, rng[7], family, points, clusters, slices, weights, extent)
             allocated = labels, drawn.atoms
         else:
-            allocated = call(allocate, rng[7], family, points, slices, weights, drawn.atoms, extent)
+            allocated = call(
+                allocate,
+                shards.own(points, rng[7]),
+                family,
+                points,
+                slices,
+                weights,
+                drawn.atoms,
+                extent,
+            )
         return finish(state, opening, drawn, allocated, number, overflow)

@@ -14,7 +14,7 @@ from jax import Array
 from dpslice_jax import streams
 from dpslice_jax.families.base import ConjugateFamily, Statistics
 from dpslice_jax.fusion import once
-from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers import shards, tiles
 from dpslice_jax.samplers.clusters import Clusters
 from dpslice_jax.samplers.division import divide
 from dpslice_jax.samplers.points import Points, running_count
@@ -51,7 +51,8 @@ def split_or_merge(
 
     # Small clusters must be split as often as they are merged, and large ones need it most.
     by_size = splitting & ((coins & 2) == 2)
-    first = jnp.where(by_size, tiles.take(labels, _below(pick, points.n)), _below(pick, number))
+    of_point = jnp.cumsum(clusters.counts, dtype=jnp.int32) <= _below(pick, points.total)
+    first = jnp.where(by_size, jnp.sum(of_point, dtype=jnp.int32), _below(pick, number))
     before = partners(family, statistics, first, jnp.where(splitting, 0, number))
     running = jnp.cumsum(before.tickets, dtype=jnp.uint32)
     partner = jnp.sum(running <= ticket % jnp.maximum(running[-1], 1), dtype=jnp.int32)
@@ -59,9 +60,11 @@ def split_or_merge(
     pair = jnp.stack([first, jnp.where(splitting | ~possible, first, partner)])
 
     counted = jax.vmap(lambda slot: running_count(labels == slot))(pair)
-    anchors = _draw_anchors(jnp.stack(ranks), counted, splitting)
+    anchors = _draw_anchors(jnp.stack(ranks), points, counted, splitting)
     place = jnp.where(splitting, counted[0], counted[0] + counted[1])
-    division = divide(for_division, family, points, labels, anchors, jnp.where(possible, place, 0))
+    division = divide(
+        for_division, family, points, labels, pair, anchors, jnp.where(possible, place, 0)
+    )
 
     # In the split state the two sides have slots `first` and `second`.
     second = jnp.where(splitting, number, pair[1])
@@ -73,7 +76,7 @@ def split_or_merge(
     log_ratio = (
         _log_prior_ratio(sides, split_number, alpha, truncation)
         - tiles.take(in_split.log_gain, second)
-        + _log_choice_ratio(in_split.tickets, second, sides, split_number, points.n)
+        + _log_choice_ratio(in_split.tickets, second, sides, split_number, points.total)
         - division.log_probability
     )
     log_uniform = jnp.log(streams.uniform(for_test))
@@ -143,12 +146,17 @@ def _below(word: Array, limit: Array | int) -> Array:
     return (word % jnp.maximum(limit, 1).astype(jnp.uint32)).astype(jnp.int32)
 
 
-def _draw_anchors(words: Array, counted: Array, distinct: Array) -> Array:
-    """A random member of each of two clusters, given their running counts, (2, padded)."""
-    skip = distinct.astype(jnp.int32)
-    first, second = _below(words[0], counted[0, -1]), _below(words[1], counted[1, -1] - skip)
+def _draw_anchors(words: Array, points: Points, counted: Array, distinct: Array) -> Array:
+    """A random member of each of two clusters, given their running counts, (2, padded).
+
+    A member that another shard holds is -1.
+    """
+    skip, sizes = distinct.astype(jnp.int32), shards.total(points, counted[:, -1])
+    first, second = _below(words[0], sizes[0]), _below(words[1], sizes[1] - skip)
     ranks = jnp.stack([first, second + skip * (second >= first).astype(jnp.int32)])
-    return jnp.sum(counted <= ranks[:, None], axis=1, dtype=jnp.int32)
+    ranks -= shards.before(points, counted[:, -1])
+    index = jnp.sum(counted <= ranks[:, None], axis=1, dtype=jnp.int32)
+    return jnp.where((ranks >= 0) & (ranks < counted[:, -1]), index, -1)
 
 
 def _merged(family: ConjugateFamily, clusters: Clusters, first: Array, second: Array) -> Clusters:

@@ -11,14 +11,7 @@ from jax import monitoring
 import dpslice_jax as dp
 from dpslice_jax.inference import driver, recording
 from tests import exact
-from tests.cases import blobs, quick
-
-TRACES = ("labels", "num_clusters", "num_components", "alpha", "log_likelihood")
-
-
-def assert_same(first, second):
-    for name in TRACES:
-        np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)
+from tests.cases import assert_same, blobs, quick
 
 
 @contextlib.contextmanager

@@ -1,0 +1,97 @@
+"""Files of one JSON header and named arrays, which are written whole or not at all."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+HEADER = "header.json"
+
+Name = str | os.PathLike[str]
+
+
+def write(
+    path: Name, header: dict[str, Any], arrays: dict[str, Any], *, often: bool = False
+) -> None:
+    """The file takes the path's place only once it is whole and on disk.
+
+    One that is written `often` is not compressed, and reuses the name of its partial file, so
+    that killed runs leave at most one.
+    """
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}. Create it, then try again.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    partial = path.with_name(f".{path.name if often else uuid.uuid4().hex}.partial")
+    compression = zipfile.ZIP_STORED if often else zipfile.ZIP_DEFLATED
+    try:
+        with partial.open("wb") as file:
+            with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
+                archive.writestr(HEADER, json.dumps(header))
+                for key, array in arrays.items():
+                    with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(
+    path: Name, kind: str, version: int, mend: str
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of a file of this kind. `mend` is for a file of another."""
+    foreign = ValueError(f"{path} is not a dpslice_jax {kind}. {mend}")
+    with Path(path).expanduser().open("rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise foreign
+        with as_damage(path):
+            archive = zipfile.ZipFile(file)
+            header = json.loads(archive.read(HEADER)) if HEADER in archive.namelist() else None
+        if not isinstance(header, dict) or header.get("format") != f"dpslice_jax.{kind}":
+            raise foreign
+        if header.get("version") != version:
+            raise newer(
+                path, f"format version {header.get('version')}, and this release reads {version}"
+            )
+        arrays = {}
+        with as_damage(path):
+            for name in archive.namelist():
+                if name.endswith(".npy"):
+                    with archive.open(name) as member:
+                        arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+    return header, arrays
+
+
+def newer(path: Name, what: str) -> ValueError:
+    return ValueError(
+        f"{path} was saved by a newer dpslice_jax: it has {what}. Upgrade dpslice_jax."
+    )
+
+
+@contextlib.contextmanager
+def as_damage(path: Name) -> Iterator[None]:
+    try:
+        yield
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        OSError,
+    ) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged ({error}). Copy or save it again."
+        ) from error

@@ -1,0 +1,162 @@
+"""Saving a run as it goes, in the format that `docs/file-format.md` describes.
+
+A draw depends only on the key, the chain, the iteration and the state before it. So a run that
+resumes from a state ends with the draws of an unbroken one.
+"""
+
+import dataclasses
+import hashlib
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dpslice_jax import archives
+from dpslice_jax.families.base import Family, GradientFamily, Position
+from dpslice_jax.inference.model import Prepared
+from dpslice_jax.inference.recording import Recorder
+from dpslice_jax.parameters import Parameters
+from dpslice_jax.posterior.draws import Draws
+from dpslice_jax.samplers.state import State, with_capacity
+from dpslice_jax.streams import Stream, float_type
+from dpslice_jax.tables import some
+
+VERSION = 1
+# Writing takes at most about this share of the run.
+WRITING_SHARE = 0.1
+
+
+class Checkpoint:
+    """The file of one call. `settings` holds all else that its draws depend on."""
+
+    def __init__(
+        self, path: archives.Name, prepared: Prepared, family: Any, settings: dict[str, Any]
+    ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, but is {path!r}.")
+        self.path, self.units = Path(path).expanduser(), prepared.units
+        table = prepared.table
+        self.settings = {
+            "data": _digest(table.values) + _digest(np.array(repr(table.levels))),
+            "family": _described(family),
+            "float type": str(float_type()),
+            **{name: _described(value) for name, value in settings.items()},
+        }
+        self.behaviour = _behaviour(prepared.model.family, prepared.data)
+        self.due = 0.0
+
+    def resume(self, states: State, recorder: Recorder) -> tuple[int, State]:
+        """The next iteration and its states, with the draws before it put in the recorder."""
+        if not self.path.is_file() or not self.path.stat().st_size:
+            self.save(0, states, recorder)  # a path that cannot be written fails at once
+            return 0, states
+        mend = "Give a new path, or one that dp.sample wrote as its checkpoint."
+        header, arrays = archives.read(self.path, "checkpoint", VERSION, mend)
+        with archives.as_damage(self.path):
+            saved, seen = header["settings"], arrays["behaviour"]
+        other = [name for name, value in self.settings.items() if saved.get(name) != value]
+        if not other and (
+            seen.shape != self.behaviour.shape
+            or not np.allclose(seen, self.behaviour, 1e-4, equal_nan=True)
+        ):
+            other = ["family"]
+        if other:
+            raise ValueError(
+                f"The checkpoint {self.path} is from a run with other {some(other, 20)}. Repeat "
+                "that call, or give a new path."
+            )
+        if header["num_drawn"] > recorder.schedule.num_samples:
+            raise ValueError(
+                f"The checkpoint {self.path} already has {header['num_drawn']} draws. Ask for at "
+                "least that many with num_samples, or give a new path."
+            )
+        with archives.as_damage(self.path):
+            found = _filled(states, "state", arrays)
+            labels = np.full_like(states.labels, -1)
+            labels[:, : recorder.n] = found.labels
+            found = dataclasses.replace(found, labels=labels, capacity=header["capacity"])
+            draws = None
+            if header["num_drawn"]:
+                draws = _filled(_layout(states), "draws", arrays)
+            same = header["plan"] == [recorder.schedule.num_samples, recorder.schedule.num_kept]
+            recorder.restore(draws, arrays["plan"] if same else None)
+        return header["iteration"], with_capacity(found, max(found.capacity, states.capacity))
+
+    def save_if_due(self, iteration: int, states: State, recorder: Recorder) -> None:
+        if iteration == recorder.schedule.total or time.monotonic() >= self.due:
+            self.save(iteration, states, recorder)
+
+    def save(self, iteration: int, states: State, recorder: Recorder) -> None:
+        began = time.monotonic()
+        header = {
+            "format": "dpslice_jax.checkpoint",
+            "version": VERSION,
+            "settings": self.settings,
+            "iteration": iteration,
+            "capacity": states.capacity,
+            "num_drawn": recorder.num_samples,
+            "plan": [recorder.schedule.num_samples, recorder.schedule.num_kept],
+        }
+        arrays = {"plan": recorder.kept_samples, "behaviour": self.behaviour}
+        arrays |= _named(self.units, "units")
+        arrays |= _named(
+            dataclasses.replace(states, labels=states.labels[:, : recorder.n]), "state"
+        )
+        if recorder.num_samples:
+            arrays |= _named(recorder.draws()._replace(method=None), "draws")  # type: ignore[arg-type]
+        archives.write(self.path, header, arrays, often=True)
+        self.due = began + (time.monotonic() - began) / WRITING_SHARE
+
+
+def _name(prefix: str, path: Any) -> str:
+    return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
+
+
+def _named(tree: Any, prefix: str) -> dict[str, Any]:
+    return {_name(prefix, path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _filled(layout: Any, prefix: str, arrays: dict[str, np.ndarray]) -> Any:
+    return jax.tree.map_with_path(lambda path, _: arrays[_name(prefix, path)], layout)
+
+
+def _layout(states: State) -> Draws:
+    blank: dict[str, Any] = dict.fromkeys(Draws._fields, 0) | {"method": None, "truncation": None}
+    return Draws(**blank)._replace(hyperparameters=states.hyperparameters, atoms=states.atoms)  # type: ignore[arg-type]
+
+
+def _digest(array: np.ndarray) -> str:
+    array = np.ascontiguousarray(array)
+    return f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()[:24]} "
+
+
+def _described(value: Any) -> Any:
+    """A setting as JSON. Code cannot be described, so `_behaviour` tries it out."""
+    if isinstance(value, GradientFamily):
+        return type(value).__name__
+    if isinstance(value, Parameters):
+        given = {name: _described(v) for name, v in value.fields().items() if v is not None}
+        return {type(value).__name__: given}
+    if isinstance(value, tuple):
+        return [_described(part) for part in value]
+    if value is None or isinstance(value, str):
+        return value
+    return float(value) if np.ndim(value) == 0 else _digest(np.asarray(value, float))
+
+
+def _behaviour(family: Family, data: Any) -> np.ndarray:
+    """The densities that a family of the user's code gives at a fixed point."""
+    if not isinstance(family, GradientFamily):
+        return np.zeros(0)
+
+    def densities(data: Any) -> Any:
+        stream = Stream(np.zeros(2, np.uint32))  # type: ignore[arg-type]
+        size = jax.eval_shape(family.draw_atom, stream, None).position.size
+        atom = Position(jnp.linspace(0.3, 0.7, size))
+        return jnp.append(family.log_density(atom, data), family.log_prior(atom))
+
+    return np.asarray(jax.jit(densities)(jax.tree.map(lambda a: a[..., :16], data)))

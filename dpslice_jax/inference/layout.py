@@ -1,0 +1,104 @@
+"""A mesh of devices, and what the processes that share it must agree on."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from dpslice_jax.families.base import ConjugateFamily, Likelihood
+from dpslice_jax.posterior.draws import evenly
+from dpslice_jax.tables import Table
+
+AXES = CHAINS, DATA = "chains", "data"
+# Defaults and k-means starts come from at most this many rows of each process.
+POOLED_ROWS = 20_000
+
+
+class Layout:
+    """A mesh, and which shards of the points each process holds."""
+
+    def __init__(self, mesh: Any) -> None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be like jax.make_mesh((4,), ('data',)), but is {mesh!r}.")
+        if not set(mesh.axis_names) <= set(AXES):
+            raise ValueError(f"mesh has the axes {mesh.axis_names}. Name them 'chains' and 'data'.")
+        order = [mesh.axis_names.index(name) for name in AXES if name in mesh.axis_names]
+        self.chains, self.shards = (mesh.shape.get(name, 1) for name in AXES)
+        devices = mesh.devices.transpose(order).reshape(self.chains, self.shards)
+        self.mesh = Mesh(devices, AXES)  # with automatic axes, whichever kind it came with
+        owners = np.vectorize(lambda device: device.process_index)(devices)
+        self.holdings = [
+            tuple(np.flatnonzero((owners == p).any(axis=0))) for p in np.unique(owners)
+        ]
+        self.distributed = len(self.holdings) > 1
+        self.split = len(set(self.holdings)) > 1  # whether processes hold different rows
+        if self.distributed and len(self.holdings) != jax.process_count():
+            raise ValueError("mesh leaves some processes out. Make it from all of jax.devices().")
+        if sum(map(len, set(self.holdings))) != self.shards:
+            raise ValueError("Processes overlap on the mesh's 'data' axis. Use jax.make_mesh.")
+        self.own = np.flatnonzero((owners == jax.process_index()).any(axis=0))
+
+    def check(self, method: str, family: Likelihood) -> None:
+        if self.shards == 1:
+            return
+        if method not in ("slice", "blocked_gibbs") or not isinstance(family, ConjugateFamily):
+            raise ValueError(
+                f"{method!r} with {type(family).__name__} needs all the points in one place. Give "
+                "the mesh only a 'chains' axis, or use method='slice' with a conjugate family."
+            )
+
+    def gather(self, array: Any) -> np.ndarray:
+        """One array from each process. It goes as bytes, so that float64 stays float64."""
+        array = np.array(array, order="C")
+        if not self.distributed:
+            return array[None]
+        found = multihost_utils.process_allgather(array.reshape(-1).view(np.uint8))
+        return np.array(found).view(array.dtype).reshape(-1, *array.shape)
+
+    def own_rows(self, data: Any) -> Any:
+        """This process's part of an array that spans processes. Other data is its own already."""
+        if not isinstance(data, jax.Array) or data.is_fully_addressable:
+            return data
+        if data.sharding.shard_shape(data.shape)[1:] != data.shape[1:]:
+            raise ValueError("data is sharded by column. Shard it by row.")
+        return local_part(data, 0)
+
+    def pooled(self, table: Table) -> Table:
+        """Rows that stand for all the data, and are the same in every process."""
+        if not self.distributed:
+            return table
+        n, d = table.values.shape
+        kinds = self.gather(_digest(repr((d, table.columns, table.levels)).encode()))
+        if len(set(kinds)) > 1:
+            raise ValueError(
+                "The processes' data differ in their columns or categories. Give all the same "
+                "columns, with text as a pandas categorical of the same categories."
+            )
+        rows = table.values[evenly(n, POOLED_ROWS)]
+        sizes, digests = self.gather(n), self.gather(_digest(rows.tobytes()))
+        pairs = set(zip(self.holdings, sizes, digests, strict=True))
+        if len(pairs) > len(set(self.holdings)):
+            raise ValueError(
+                "Processes on one shard of 'data' have different rows. Give them the same."
+            )
+        if self.split and len(set(digests)) == 1:
+            raise ValueError(
+                "Every process was given the same rows, which would count them many times. Give "
+                "each its own, such as data[jax.process_index() :: jax.process_count()]."
+            )
+        every = self.gather(np.pad(rows, [(0, min(sizes.max(), POOLED_ROWS) - len(rows)), (0, 0)]))
+        firsts = sorted(map(self.holdings.index, set(self.holdings)))
+        return table._replace(values=np.concatenate([every[p, : sizes[p]] for p in firsts]))
+
+
+def local_part(array: jax.Array, axis: int) -> np.ndarray:
+    """This process's distinct shards of an array, joined along the one axis that is sharded."""
+    parts = {shard.index[axis].start or 0: shard.data for shard in array.addressable_shards}
+    return np.concatenate([np.asarray(parts[start]) for start in sorted(parts)], axis)
+
+
+def _digest(content: bytes) -> np.int64:
+    return np.frombuffer(hashlib.sha256(content).digest(), np.int64)[0]

@@ -1,0 +1,120 @@
+"""The three sample sites of a Dirichlet process: its labels, its atoms and its rows.
+
+They make the model an ordinary generative one, for `Predictive` and ArviZ. `DPSlice` reads its
+parameters off them.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from numpyro.distributions import Distribution, constraints
+
+from dpslice_jax import streams
+from dpslice_jax.families.base import Atom, Data, Family
+from dpslice_jax.families.units import Units
+from dpslice_jax.samplers import tiles
+from dpslice_jax.tables import Table
+
+
+class _Site(Distribution):
+    def _draw(self, key: Array) -> Array:
+        raise NotImplementedError
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        if not sample_shape:
+            return self._draw(key)
+        drawn = jax.vmap(self._draw)(jax.random.split(key, math.prod(sample_shape)))
+        return drawn.reshape(*sample_shape, *drawn.shape[1:])
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        raise TypeError("This model has a Dirichlet process. Sample it with MCMC(DPSlice(model)).")
+
+
+class Labels(_Site):
+    """The Chinese restaurant process."""
+
+    pytree_data_fields = ("alpha",)
+    support = constraints.independent(constraints.nonnegative_integer, 1)
+
+    def __init__(self, alpha: Array, n: int | None) -> None:
+        self.alpha = alpha
+        super().__init__(event_shape=(n or 0,), validate_args=False)
+
+    def _draw(self, key: Array) -> Array:
+        (n,) = self.event_shape
+        if not n:
+            raise ValueError("With no obs, dp_mixture needs the number of rows. Give size=n.")
+        # Point i follows each earlier point with chance 1 / (i + alpha), or opens a cluster.
+        index = jnp.arange(n, dtype=jnp.int32)
+        seat = streams.uniform(streams.from_key(key), (n,)) * (index + self.alpha)
+        leader = jnp.minimum(jnp.minimum(seat, n).astype(jnp.int32), index)
+        opened = jnp.cumsum(leader == index, dtype=jnp.int32) - 1
+        return opened[jax.lax.fori_loop(0, n.bit_length(), lambda _, to: to[to], leader)]
+
+
+class Atoms(_Site):
+    """A flattened atom for each cluster. The prior draws n, so that it needs no truncation."""
+
+    pytree_data_fields = ("family", "example")
+    support = constraints.real_matrix
+
+    def __init__(self, family: Family, example: Data, n: int) -> None:
+        self.family, self.example = family, example
+        super().__init__(event_shape=(n, self._layout()[0]), validate_args=False)
+
+    def unflatten(self, values: Array) -> Atom:
+        return jax.vmap(self._layout()[1])(values)
+
+    def _one(self, stream: streams.Stream) -> Atom:
+        return self.family.draw_atom(stream, self.family.empty_statistics(self.example))
+
+    def _layout(self) -> tuple[int, Callable[[Array], Atom]]:
+        shapes = jax.eval_shape(self._one, streams.Stream(jax.ShapeDtypeStruct((2,), jnp.uint32)))  # type: ignore[arg-type]
+        flat, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))
+        return flat.size, unravel
+
+    def _draw(self, key: Array) -> Array:
+        substreams = streams.from_key(key).fold(tiles.slots_from(0, self.event_shape[0]))
+        return flatten(jax.vmap(self._one)(substreams))
+
+
+class Rows(_Site):
+    """Each row under its own atom."""
+
+    pytree_data_fields = ("family", "atoms", "data")
+    support = constraints.real
+    observed: Any = None  # the value that `data` was made from
+
+    def __init__(self, family: Family, atoms: Atom, data: Data, shape: tuple[int, ...]) -> None:
+        """`data` is the observed rows, or else supplies what the family does not model."""
+        self.family, self.atoms, self.data = family, atoms, data
+        super().__init__(shape[:1], shape[1:], validate_args=False)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        rows = jnp.reshape(value, (self.batch_shape[0], -1)).astype(streams.float_type())
+        data = self.family.encode(Table(rows, None), Units.plain(rows.shape[1]))
+        return pointwise(self.family, self.atoms, data)
+
+    def _draw(self, key: Array) -> Array:
+        substreams = streams.from_key(key).fold(tiles.slots_from(0, self.batch_shape[0]))
+        points = jax.vmap(self.family.draw_point, (0, 0, -1))(substreams, self.atoms, self.data)
+        return self.family.decode(points, Units.plain(points.shape[1])).reshape(self.shape())
+
+
+def flatten(atoms: Atom) -> Array:
+    return jax.vmap(lambda atom: ravel_pytree(atom)[0])(atoms)
+
+
+def pointwise(family: Family, atoms: Atom, data: Data) -> Array:
+    """The log-likelihood of each point under its own atom."""
+
+    def one(atom: Atom, point: Data) -> Array:
+        point = jax.tree.map(lambda a: a[..., None], point)
+        return family.log_density(atom, point)[0] + family.log_penalty(atom)
+
+    return jax.vmap(one, (0, -1))(atoms, data)

@@ -1,0 +1,158 @@
+"""The user's model as a log density, given the values of its Dirichlet processes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from dpslice_jax.families.base import ConjugateFamily, Position
+from dpslice_jax.interop.numpyro.distributions import flatten, pointwise
+from dpslice_jax.interop.numpyro.effects import Terms
+from dpslice_jax.interop.numpyro.sites import ROLE
+from dpslice_jax.samplers import evidence, tiles
+from dpslice_jax.samplers.clusters import Clusters
+from dpslice_jax.samplers.points import Points
+from dpslice_jax.samplers.state import Model
+from dpslice_jax.streams import float_type
+
+Free = dict[str, Array]  # the other latent sites, unconstrained
+Values = dict[str, tuple[Array, Array]]  # each process's labels and flattened atoms
+
+
+class Given(NamedTuple):
+    """What NUTS holds fixed of one process."""
+
+    clusters: Clusters
+    atoms: Any
+
+    def values(self, n: int) -> tuple[Array, Array]:
+        return self.clusters.labels[:n], flatten(self.atoms)
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """One execution of the model."""
+
+    sites: dict[str, Any]
+    log_jacobians: dict[str, Array]
+
+    def model(self, name: str) -> Model:
+        """One process, as the kernels take it."""
+        labels, atoms = (self.sites[f"{name}_{part}"]["fn"] for part in ("labels", "atoms"))
+        return Model(Points.of(self.data(name)), atoms.family, jnp.asarray(labels.alpha))
+
+    def data(self, name: str) -> Any:
+        if self.is_mixture(name):
+            return jax.tree.map(jnp.asarray, self.sites[name]["fn"].data)
+        return jnp.arange(self.size(name), dtype=float_type())[None]
+
+    def size(self, name: str) -> int:
+        return self.sites[f"{name}_labels"]["fn"].event_shape[0]
+
+    def is_mixture(self, name: str) -> bool:
+        return self.sites.get(name, {}).get("infer", {}).get(ROLE) == "rows"
+
+    def terms(self) -> dict[str, Array]:
+        """The log density of each site but the processes', term by term."""
+        found = {}
+        for name, site in self.sites.items():
+            if site["type"] == "sample" and ROLE not in site["infer"]:
+                scale = 1.0 if site["scale"] is None else site["scale"]
+                terms = [scale * site["fn"].log_prob(site["value"]), self.log_jacobians.get(name)]
+                found[name] = jnp.concatenate([jnp.ravel(t) for t in terms if t is not None])
+        return found
+
+    def flat_terms(self) -> Array:
+        return jnp.concatenate([jnp.zeros(0, float_type()), *self.terms().values()])
+
+    def process_term(self, name: str, given: Given, moving_data: bool) -> Array:
+        """The log density of a process and its rows. Conjugate atoms are integrated out.
+
+        Unless `moving_data`, the rows do not depend on the sites, and their statistics stand.
+        """
+        (points, family, alpha), (labels, statistics, number, _) = self.model(name), given.clusters
+        total = evidence.log_alpha_evidence(alpha, number, jnp.asarray(points.n))
+        slots = len(statistics.count)
+        if not isinstance(family, ConjugateFamily):
+            log_prior = jax.vmap(family.log_prior)
+            total += evidence.sum_over_clusters(
+                lambda k: log_prior(tiles.take(given.atoms, k)), number, slots
+            )
+            if self.is_mixture(name):
+                own = tiles.take(given.atoms, labels[: self.size(name)])
+                total += jnp.sum(pointwise(family, own, self.data(name)))
+            return total
+        if not moving_data:
+            return total + evidence.log_marginal(family, statistics, number)
+
+        def log_marginal(slot: Array) -> Array:
+            return family.log_marginal(family.statistics(points.data, labels == slot))
+
+        return total + evidence.sum_over_clusters(jax.vmap(log_marginal), number, slots)
+
+
+@dataclasses.dataclass(frozen=True)
+class Joint:
+    """The model with its arguments."""
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def run(self, free: Free, values: Values) -> Run:
+        fixed = {
+            f"{name}_{part}": value
+            for name, both in values.items()
+            for part, value in zip(("labels", "atoms"), both, strict=True)
+        }
+        log_jacobians = {}
+
+        def fill(site: dict[str, Any]) -> Any:
+            if site["type"] != "sample" or site["name"] not in free:
+                return fixed.get(site["name"])
+            transform, position = biject_to(site["fn"].support), free[site["name"]]
+            value = transform(position)
+            log_jacobians[site["name"]] = transform.log_abs_det_jacobian(position, value)
+            return value
+
+        filled = handlers.substitute(self.model, substitute_fn=fill)
+        return Run(handlers.trace(filled).get_trace(*self.args, **self.kwargs), log_jacobians)
+
+    def start(self, key: Array, strategy: Callable[..., Any]) -> tuple[Run, Free]:
+        """Run the model at a starting point. Each process has one cluster, at a zero atom."""
+
+        def fill(site: dict[str, Any]) -> Any:
+            role = site.get("infer", {}).get(ROLE)
+            if role in ("labels", "atoms"):
+                shape = site["fn"].shape()
+                return np.zeros(shape, np.int32) if role == "labels" else jnp.zeros((1, shape[-1]))
+            latent = site["type"] == "sample" and not site["is_observed"] and role is None
+            return strategy(site) if latent and not site["fn"].support.is_discrete else None
+
+        filled = handlers.substitute(handlers.seed(self.model, key), substitute_fn=fill)
+        sites = handlers.trace(filled).get_trace(*self.args, **self.kwargs)
+        free = {
+            name: biject_to(site["fn"].support).inv(jnp.asarray(site["value"], float_type()))
+            for name, site in sites.items()
+            if is_latent(site) and not site["fn"].support.is_discrete
+        }
+        return Run(sites, {}), free
+
+    def effect_terms(self, name: str, free: Free, values: Values) -> Terms:
+        """The model's terms as a function of one process's effects."""
+
+        def terms(positions: Array) -> Array:
+            own = jnp.arange(len(positions), dtype=jnp.int32), flatten(Position(positions))
+            return self.run(free, values | {name: own}).flat_terms()
+
+        return terms
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"] and ROLE not in site["infer"]

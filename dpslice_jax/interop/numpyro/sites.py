@@ -1,0 +1,148 @@
+"""What the user writes in a model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from dpslice_jax.arguments import count, is_integer
+from dpslice_jax.families.base import Atom, Data, Family, NetworkFamily
+from dpslice_jax.families.units import Units
+from dpslice_jax.inference.model import cast, checked_alpha, checked_family
+from dpslice_jax.interop.numpyro.distributions import Atoms, Labels, Rows
+from dpslice_jax.interop.numpyro.effects import Effects
+from dpslice_jax.parameters import GammaPrior
+from dpslice_jax.samplers import tiles
+
+# The key in a site's `infer` that marks it as one of ours. Its value is the site's role.
+ROLE = "dp_slice"
+
+
+class Mixture(NamedTuple):
+    """Under `DPSlice`, the rest of the model may use these only in `numpyro.deterministic`."""
+
+    value: Array  # the rows, observed or drawn. Any site may use observed ones
+    labels: Array  # (n,) from 0 to H - 1
+    num_clusters: Array  # () H
+    atoms: dict[str, Array]  # each (slots, ...), and NaN from H on
+
+
+def dp_mixture(
+    name: str,
+    family: Any,
+    alpha: Any = 1.0,
+    *,
+    obs: Any = None,
+    size: Any = None,
+    given: Any = None,
+) -> Mixture:
+    """Rows from a Dirichlet process mixture, as a site of a NumPyro model.
+
+    It adds the sites `name`, `name_labels`, `name_atoms` and `name_num_clusters`, and one for
+    each of the atoms' parameters, such as `name_mean`. Sample the model with `DPSlice`.
+
+    Args:
+        name: The name of the observed site.
+        family: A family with all its parameters given, since a model's prior cannot look at
+            the data. They may be other sites' values. A `GammaPrior` becomes a site too.
+        alpha: A number, another site's value, or a `GammaPrior`.
+        obs: The numeric data, (n,) or (n, d). It may be computed from other sites, as
+            residuals are. It is used in its own units, so centre a large offset first.
+        size: With no `obs`, the rows to draw: n, or (n, d). Posterior prediction knows n.
+        given: With no `obs`, rows that supply covariates or a multinomial's totals.
+    """
+    if isinstance(checked_family(family), NetworkFamily):
+        raise TypeError("dp_mixture is for rows. Sample a network with dp.sample.")
+    source = given if obs is None else obs
+    if source is None:
+        shape = () if size is None else (size,) if is_integer(size) else tuple(size)
+        n = count("size", shape[0]) if shape else None
+        table = family.stand_in()
+        if len(shape) == 2:
+            table = table.select(np.arange(shape[1]) % table.values.shape[1])
+        tail = table.values.shape[1:] if table.values.shape[1] > 1 else shape[1:]
+    else:
+        table = family.read(source, "obs")
+        n, tail = len(table.values), np.shape(source)[1:]
+        if table.levels:
+            raise TypeError("A NumPyro site holds numbers. Give obs as codes from 0 up.")
+    shapes_only = table._replace(values=jax.ShapeDtypeStruct(table.values.shape, np.float32))
+    working, units = family.prepare(shapes_only)
+    data = working.encode(table, units)
+    priors = working.hyperpriors()
+    working = cast(working.replace(**{k: _site(f"{name}_{k}", p) for k, p in priors.items()}))
+
+    labels, atoms = _process(name, working, data, alpha, n)
+    if source is None:
+        data = jax.tree.map(lambda a: a[..., np.arange(len(labels)) % 2], data)
+    shape = (len(labels), *tail)
+    rows = Rows(working, tiles.take(atoms, labels), data, shape)
+    rows.observed = None if obs is None else table.values.reshape(shape)
+    value = numpyro.sample(name, rows, obs=rows.observed, infer={ROLE: "rows"})
+
+    number = numpyro.deterministic(f"{name}_num_clusters", jnp.max(labels) + 1)
+
+    def record(parameter: str, values: Array) -> Array:
+        live = (jnp.arange(len(values)) < number).reshape(-1, *[1] * (values.ndim - 1))
+        return numpyro.deterministic(f"{name}_{parameter}", jnp.where(live, values, jnp.nan))
+
+    described = working.describe(atoms, units)
+    clash = {"value", *priors}  # such as Poisson's rate, which its prior has too
+    recorded = {k: record(f"cluster_{k}" if k in clash else k, v) for k, v in described.items()}
+    return Mixture(value, labels, number, recorded)
+
+
+def dp_effects(name: str, base: Any, alpha: Any = 1.0, *, size: int) -> Any:
+    """Random effects of `size` groups from a Dirichlet process, so that groups share values.
+
+    Returns each group's value, (size, ...), for the model to use in its own likelihood. Each
+    term of the model may involve at most one group's value; `DPSlice` refuses it otherwise. It
+    adds the sites `name`, `name_labels`, `name_atoms` and `name_num_clusters`.
+
+    Args:
+        name: The name of the effects.
+        base: A continuous NumPyro distribution, whose parameters may be other sites' values.
+            A dict of them gives a dict of effects, with the sites `name_KEY`.
+        alpha: A number, another site's value, or a `GammaPrior`.
+        size: The number of groups.
+    """
+    family = Effects(base)
+    example = np.zeros((1, 1))
+    labels, atoms = _process(name, family, example, alpha, count("size", size))
+    numpyro.deterministic(f"{name}_num_clusters", jnp.max(labels) + 1)
+    own = tiles.take(atoms, labels)
+    for key, values in family.describe(own, Units.plain(1)).items():
+        numpyro.deterministic(name if key == "value" else f"{name}_{key}", values)
+    return jax.vmap(family.parameters)(own)
+
+
+def _process(
+    name: str, family: Family, data: Data, alpha: Any, n: int | None
+) -> tuple[Array, Atom]:
+    """The labels and the atoms."""
+    alpha = checked_alpha(alpha)
+    alpha = cast(_site(f"{name}_alpha", alpha) if isinstance(alpha, GammaPrior) else alpha)
+    if np.ndim(alpha):
+        raise ValueError(f"alpha must be one number, but has shape {np.shape(alpha)}.")
+    labels = numpyro.sample(f"{name}_labels", Labels(alpha, n), infer={ROLE: "labels"})
+    if labels.ndim != 1 or (n and len(labels) != n):
+        raise ValueError(
+            f"{name}_labels has shape {labels.shape}, but there are {n} rows or groups. Keep "
+            f"{name!r} out of plates, and predict for as many as were fitted."
+        )
+    law = Atoms(family, jax.tree.map(lambda a: a[..., :1], data), len(labels))
+    values = numpyro.sample(f"{name}_atoms", law, infer={ROLE: "atoms"})
+    if values.shape[1:] != law.event_shape[1:]:
+        raise ValueError(
+            f"The atoms of {name!r} do not fit its number of columns. Keep it out of plates, and "
+            "with no obs give size=(n, d)."
+        )
+    return labels, law.unflatten(values)
+
+
+def _site(name: str, prior: GammaPrior) -> Array:
+    return numpyro.sample(name, dist.Gamma(prior.shape, prior.rate).to_event())

@@ -1,0 +1,79 @@
+"""Runs that need several devices, and so a process of their own. `test_mesh.py` starts them."""
+
+import pickle
+import re
+import sys
+import warnings
+
+import jax
+import numpy as np
+
+import dpslice_jax as dp
+from dpslice_jax.inference.layout import Layout
+from dpslice_jax.inference.mesh import MeshPlacement
+from dpslice_jax.inference.methods import choose_kernel
+from dpslice_jax.inference.model import build_model
+from dpslice_jax.inference.starts import initial_states
+from dpslice_jax.streams import Stream
+from tests.cases import CASES, PRIOR, blobs
+
+BLOBS, GROUPS = blobs(0, 501, 1, 4, distance=30.0)
+
+
+def sample(data, mesh, **options):
+    defaults = {"family": CASES["known"].family, "alpha": PRIOR, "num_warmup": 100, "capacity": 64}
+    return dp.sample(0, data, mesh=mesh, **defaults | options)
+
+
+def collectives(n, mesh):
+    """The collective operations in the loop of the default kernel, as lowered for n points."""
+    model = build_model(np.linspace(0, 1, n), CASES["known"].family, 1.0).model
+    kernel = choose_kernel("slice", True, model.family)
+    placement = MeshPlacement(Stream(np.zeros(2, np.uint32)), kernel, model, Layout(mesh))
+    states, _ = initial_states(np.zeros((1, n), np.int32), model, 64, None, 0, 1)
+    text = placement.program(
+        states, placement.arguments(states, 0, 1, np.zeros(1024, bool))
+    ).as_text()
+    kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
+    return sorted(re.findall(rf"= (.*?) ({kinds})\(.*?(?:op_name=\"(.*?)\"|$)", text, re.MULTILINE))
+
+
+def one_process():
+    jax.config.update("jax_num_cpu_devices", 4)
+    data, devices = CASES["known"].data, np.array(jax.devices())
+    both = jax.make_mesh((2, 2), ("data", "chains"))  # with explicit axes
+    by_data = jax.sharding.Mesh(devices, ("data",))
+    by_chain = jax.sharding.Mesh(devices[:2], ("chains",))
+    plain = {"split_merge": False, "num_samples": 50, "num_chains": 3}
+    return {
+        "data": sample(data, by_data, num_chains=1, num_samples=12_000),
+        "both": sample(data[:5], both, num_chains=3, num_samples=4000, split_merge=False),
+        "chains": (sample(data, by_chain, **plain), sample(data, None, **plain)),
+        "traffic": [collectives(n, by_data) for n in (10_001, 400_003)],
+    }
+
+
+def two_processes(address, index):
+    jax.distributed.initialize(
+        address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+    mesh = jax.make_mesh((2,), ("data",))
+    data = CASES["known"].data
+    found = {"tiny": sample(np.split(data, [2])[index], mesh, num_chains=1, num_samples=5000)}
+    family = dp.families.KnownVarianceNormal(prior_variance=900.0)
+    rows = np.split(np.argsort(GROUPS), [128])[index][:128]  # each lacks some of the clusters
+    options = {"family": family, "init": 1, "num_chains": 1, "num_samples": 50}
+    found["blobs"] = sample(BLOBS[rows], mesh, **options), rows
+    try:
+        sample(data, mesh)
+    except ValueError as error:
+        found["same rows"] = str(error)
+    return found
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dp.ConvergenceWarning)
+    path, *rest = sys.argv[1:]
+    result = two_processes(rest[0], int(rest[1])) if rest else one_process()
+    with open(path, "wb") as file:
+        pickle.dump(result, file)
