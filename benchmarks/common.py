@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from scipy.spatial.distance import pdist
 
+import dpslice_jax as dp
+
 
 def timed(function, *args, **kwargs):
     began = time.perf_counter()
@@ -16,20 +18,30 @@ def timed(function, *args, **kwargs):
     return time.perf_counter() - began, result
 
 
-def timed_warm(function, *args, **kwargs):
-    """As `timed`, but a call that compiled anything is made again."""
-    events = []
+def timed_apart(function, *args, **kwargs):
+    """The seconds that JAX spent tracing and compiling, the other seconds, and the result."""
+    spans = []
 
     def listen(event, seconds, **_):
-        events.append(event)
+        if event.startswith("/jax/core/compile"):
+            spans.append((time.perf_counter() - seconds, time.perf_counter()))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        first = timed(function, *args, **kwargs)
+        seconds, result = timed(function, *args, **kwargs)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    compiled = any("backend_compile" in event for event in events)
-    return timed(function, *args, **kwargs) if compiled else first
+    compiling = covered = 0.0
+    for begin, end in sorted(spans):  # which nest
+        compiling += max(0.0, end - max(begin, covered))
+        covered = max(covered, end)
+    return compiling, seconds - compiling, result
+
+
+def timed_warm(function, *args, **kwargs):
+    """As `timed`, but a call that had much to compile is made again."""
+    compiling, seconds, result = timed_apart(function, *args, **kwargs)
+    return timed(function, *args, **kwargs) if compiling > 0.5 else (compiling + seconds, result)
 
 
 def header(*names):
@@ -43,6 +55,13 @@ def header(*names):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def paper_model(key, data, **options):
+    """The paper's sampler and model from the true labels: one chain, with no warm-up."""
+    defaults = {"alpha": 1.0, "split_merge": False, "num_chains": 1, "num_warmup": 0}
+    family = dp.families.KnownVarianceNormal()
+    return dp.sample(key, data, family, init=data.labels, **defaults | options)
 
 
 def separated_clusters(n, d, clusters=12):

@@ -1,72 +1,119 @@
-"""One chain of the paper's sampler beside the same sampler in plain C.
+"""The paper's sampler beside the same sampler in plain C, and beside its own floor.
 
 Run: python -m benchmarks.speed
 
-Both start from the true labels of the three-cluster data, with alpha = 1. Our time is a
-whole `dp.sample` call, with its input checks and label draws; that of C is its loop alone.
-The two take turns, each turn with a new key, and the table gives medians. Compilation is
-how much longer the first call takes than its repeat.
+It runs on whatever device JAX finds. Both start from the true labels of the three-cluster data,
+with alpha = 1. Our time is a whole `dp.sample` call, with its input checks and label draws; that
+of C is its loop alone. The two take turns, each turn with a new key, and the table gives medians.
 """
 
+import functools
 import subprocess
 import tempfile
 import warnings
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import dpslice_jax as dp
-from benchmarks.common import header, peak_megabytes, row, timed
+from benchmarks.common import header, paper_model, row, timed, timed_apart
+from dpslice_jax import native, streams
 
-CASES = ((150, 20_000, 5), (12_000, 3_000, 7), (1_200_000, 200, 3))  # points, iterations, turns
+
+def by_sample(data, chains, iterations):
+    def run(key):
+        options = {"num_chains": chains, "num_samples": iterations}
+        return paper_model(key, data, **options).num_clusters
+
+    return run
 
 
-def ours(key, data, iterations):
-    return dp.sample(
-        key,
-        data,
-        dp.families.KnownVarianceNormal(),
-        alpha=1.0,
-        split_merge=False,
-        num_chains=1,
-        num_warmup=0,
-        num_samples=iterations,
-        init=data.labels,
+def by_vmap(data, chains, iterations):
+    sampler = dp.slice_sampler(data, dp.families.KnownVarianceNormal(), alpha=1.0, capacity=48)
+
+    @jax.jit
+    @jax.vmap
+    def chain(keys):
+        return jax.lax.scan(lambda s, k: sampler.step(k, s), sampler.init(data.labels), keys)[1]
+
+    def run(key):
+        info = chain(jax.random.split(jax.random.key(key), (chains, iterations)))
+        assert not info.overflow.any()
+        return info.num_clusters
+
+    return run
+
+
+CASES = (  # how, points, chains, iterations, turns
+    (by_sample, 150, 1, 20_000, 5),
+    (by_sample, 150, 64, 1000, 5),
+    (by_vmap, 150, 64, 1000, 5),
+    (by_sample, 12_000, 1, 3000, 7),
+    (by_sample, 1_200_000, 1, 200, 3),
+)
+
+
+@functools.partial(jax.jit, static_argnums=1, compiler_options=native.OPTIONS)
+def floor(y, clusters, iterations):
+    """Only n times H likelihood terms, and two uniforms for each point."""
+
+    def one(turn, total):
+        stream = streams.Stream(jnp.zeros(2, jnp.uint32)).fold(turn)
+        means = streams.normal(stream, (clusters,))
+        total += streams.uniform(stream.fold(0), y.shape) * streams.uniform(stream.fold(1), y.shape)
+        return total + sum(jnp.exp(-0.5 * (y - mean) ** 2) for mean in means)
+
+    return jax.lax.fori_loop(0, iterations, one, y)
+
+
+def floor_seconds(y, clusters, iterations):
+    floor(y, clusters, 1).block_until_ready()
+    return min(
+        timed(lambda: floor(y, clusters, iterations).block_until_ready())[0] for _ in range(3)
     )
 
 
 def main():
     warnings.simplefilter("ignore", dp.ConvergenceWarning)  # these runs have no warm-up
     header(
-        "n", "C, ns", "ours, ns", "times C's speed", "H in C", "our H", "compiling, s", "peak MB"
+        "n",
+        "chains",
+        "C, ns",
+        "ours, ns",
+        "times C's speed",
+        "H in C",
+        "our H",
+        "floor, ns",
+        "compiling, s",
     )
     with tempfile.TemporaryDirectory() as folder:
         program, path = Path(folder, "slice"), Path(folder, "data.txt")
         source = Path(__file__).with_name("slice.c")
         subprocess.run(["cc", "-O3", "-march=native", "-o", program, source, "-lm"], check=True)
-        for n, iterations, num_turns in CASES:
+        for how, n, chains, iterations, num_turns in CASES:
             data = dp.datasets.three_clusters(0, n)
             np.savetxt(path, np.column_stack([data.data, data.labels]), fmt=["%.9g", "%d"])
-            first_call = timed(ours, 0, data, iterations)[0]
-            turns = []
+            ours = how(data, chains, iterations)
+            jax.clear_caches()
+            compiling, turns = timed_apart(ours, 0)[0], []
             for key in range(num_turns):
-                printed = subprocess.check_output([program, path, str(iterations)])
+                length = min(iterations * chains, 20_000)
+                printed = subprocess.check_output([program, path, str(length)])
                 c_seconds, c_clusters = map(float, printed.split())
-                seconds, posterior = timed(ours, key, data, iterations)
+                seconds, clusters = timed(ours, key)
                 turns.append(
-                    (c_seconds, seconds / iterations, c_clusters, posterior.num_clusters.mean())
+                    (c_seconds, seconds / iterations / chains, c_clusters, clusters.mean())
                 )
-                del posterior
             c, us, c_clusters, clusters = np.median(turns, axis=0)
+            least = floor_seconds(jnp.asarray(data.data), round(clusters), iterations) / iterations
             row(
                 f"{n:,}",
-                f"{c / n * 1e9:.0f}",
-                f"{us / n * 1e9:.0f}",
+                f"{chains}, under `jax.vmap`" if how is by_vmap else chains,
+                *(f"{seconds / n * 1e9:.0f}" for seconds in (c, us)),
                 f"{c / us:.2f}",
-                f"{c_clusters:.1f}",
-                f"{clusters:.1f}",
-                f"{first_call - turns[0][1] * iterations:.1f}",
-                f"{peak_megabytes():.0f}",
+                *(f"{value:.1f}" for value in (c_clusters, clusters, least / n * 1e9, compiling)),
             )
 
 

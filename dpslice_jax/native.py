@@ -11,6 +11,7 @@ Such a function cannot hold a scatter, a sort or a library routine. Code that ne
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -36,13 +37,14 @@ OPTIONS: dict[str, Any] = {
 _RELEASES = ("0.10.", "0.12.")
 _PRIMITIVES = """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call
-    concatenate cond convert_element_type copy cumsum custom_jvp_call custom_vmap_call digamma div
-    dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt
-    integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad pow
-    random_bits random_fold_in random_gamma random_split random_unwrap random_wrap reduce reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem remat2 reshape rev round rsqrt scan select_n
-    shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
-    stop_gradient sub tanh tile transpose unstack while xor
+    concatenate cond convert_element_type copy cos cumsum custom_jvp_call custom_vmap_call digamma
+    div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp expm1 floor
+    gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
+    not or pad population_count pow random_bits random_fold_in random_gamma random_split
+    random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
+    remat2 reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile
+    transpose unstack while xor
 """
 _allowed = contextvars.ContextVar("allowed", default=False)
 _active = contextvars.ContextVar("active", default=False)
@@ -75,7 +77,7 @@ def call(function: Callable[..., T], *arguments: Any) -> T:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
         # XLA 0.10 aborts if an input turns out unused. A square is never 2 modulo 2**32, but
         # XLA does not know that, so this uses them all and changes nothing.
-        total = sum((a.ravel()[0].astype(jnp.int32) for a in inputs if a.size), jnp.int32(0))
+        total = sum((_first_word(a) for a in inputs if a.size), jnp.int32(0))
         return [lax.select(total * total == 2, jnp.zeros_like(a), a) for a in outputs]
 
     whole.__name__ = function.__name__  # for profiles
@@ -83,6 +85,12 @@ def call(function: Callable[..., T], *arguments: Any) -> T:
         jax.jit(whole)(traced.consts), xla_cpu_small_call="true", inlineable="false"
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _first_word(array: Any) -> Any:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return array.ravel()[0].astype(jnp.int32)
 
 
 @contextlib.contextmanager
@@ -99,7 +107,10 @@ def unsupported(jaxpr: Any) -> set[str]:
     names, pending, seen = set(), [jaxpr], set()
     while pending:
         for equation in pending.pop().eqns:
-            names.add(equation.primitive.name)
+            name = equation.primitive.name
+            # XLA turns a scatter to a single place into a plain write.
+            if name != "scatter" or math.prod(equation.invars[1].aval.shape[:-1]) != 1:
+                names.add(name)
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 if id(inner) not in seen:
                     seen.add(id(inner))

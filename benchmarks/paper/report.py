@@ -12,6 +12,9 @@ MEASURES = {
     "cluster_rate": ("ESS per second of H", "{:.3g}"),
     "rand": ("Rand index", "{:.3f}"),
     "ari": ("adjusted Rand index", "{:.3f}"),
+    "rand_vi": ("Rand index of the VI estimate", "{:.3f}"),
+    "loss": ("expected Binder loss of the Binder estimate", "{:.3f}"),
+    "loss_vi": ("expected Binder loss of the VI estimate", "{:.3f}"),
 }
 
 
@@ -24,6 +27,8 @@ def print_tables(results):
         print(f"\n{title}; - is infeasible")
         header("data", "alpha", "sampler", *sizes)
         for name, by_size in lines.items():
+            if not any(measure in result for result in by_size.values()):
+                continue
             cells = {n: style.format(r[measure]) if r else "-" for n, r in by_size.items()}
             row(*name, *(cells.get(n, "") for n in sizes))
 
@@ -80,8 +85,8 @@ def ari_boxes(results):
                     positions=np.arange(len(aris)) + shift,
                     widths=0.3,
                     patch_artist=True,
-                    boxprops={"facecolor": colour},
-                    medianprops={"color": "k"},
+                    boxprops={"color": colour, "facecolor": colour},
+                    medianprops={"color": colour, "linewidth": 2},
                     flierprops={"markersize": 2},
                     label=sampler,
                 )

@@ -97,6 +97,11 @@ def run(case):
         "ari": adjusted_rand_score(data.labels, estimate),
         "truth": data.labels,
     }
+    if (case.data, case.sampler) == ("three", "slice"):
+        other = posterior.partition("vi")
+        result["rand_vi"] = rand_score(data.labels, other)
+        for name, labels in (("loss", estimate), ("loss_vi", other)):
+            result[name] = 1 - np.mean([rand_score(z, labels) for z in posterior.labels[0]])
     if case.data != "three":
         result["draw_aris"] = [adjusted_rand_score(data.labels, z) for z in posterior.labels[0]]
     if case.n <= PICTURED:

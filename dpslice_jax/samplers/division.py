@@ -19,9 +19,9 @@ from dpslice_jax.families.base import ConjugateFamily, Data, Statistics
 from dpslice_jax.samplers import shards, tiles
 from dpslice_jax.samplers.points import Points
 
-# Shards pool their sides' statistics this many times, each after twice as many points as the
-# last. The number is fixed, so that their traffic does not grow with the points.
-EXCHANGES = 12
+# Shards pool their sides' statistics up to this many times, each after twice as many points as the
+# last. The limit keeps their traffic from growing with the points.
+EXCHANGES = 8
 
 
 class Division(NamedTuple):
@@ -117,14 +117,16 @@ def divide(
     if not points.axis:
         return deal(_Progress(jnp.int32(0), seeded, None), end).division
 
+    exchanges = min(EXCHANGES, (points.padded // 64).bit_length())
+
     def exchange(number: Array, progress: _Progress) -> _Progress:
-        limit = end >> (EXCHANGES - 1 - number)
+        limit = end >> (exchanges - 1 - number)
         place, division, unshared = native.call(deal, progress, limit)
         shared = combine(progress.division.statistics, shards.pooled(points, family, unshared))
         return _Progress(place, division._replace(statistics=shared), progress.unshared)
 
     start = _Progress(jnp.int32(0), seeded, jax.tree.map(jnp.zeros_like, seeds))
-    division = lax.fori_loop(jnp.int32(0), jnp.int32(EXCHANGES), exchange, start).division
+    division = lax.fori_loop(jnp.int32(0), jnp.int32(exchanges), exchange, start).division
     return division._replace(log_probability=shards.total(points, division.log_probability))
 
 

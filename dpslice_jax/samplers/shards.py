@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from dpslice_jax.families.base import Likelihood, Statistics
@@ -34,7 +35,7 @@ def total(points: Points, tree: Any) -> Any:
     """Summed in one order, so that all shards get the same bits."""
     if not points.axis:
         return tree
-    return jax.tree.map(lambda a: a.sum(axis=0, dtype=a.dtype), lax.all_gather(tree, points.axis))
+    return jax.tree.map(lambda a: a.sum(axis=0, dtype=a.dtype), _gathered(points, tree))
 
 
 def before(points: Points, counts: Array) -> Array:
@@ -56,4 +57,17 @@ def pooled(points: Points, family: Likelihood, statistics: Statistics) -> Statis
         return jax.vmap(family.combine)(totals, part), None
 
     empty = jax.tree.map(jnp.zeros_like, statistics)
-    return lax.scan(add, empty, lax.all_gather(statistics, points.axis))[0]
+    return lax.scan(add, empty, _gathered(points, statistics))[0]
+
+
+def _gathered(points: Points, tree: Any) -> Any:
+    """Every shard's copy of a pytree. It goes as one message, since each costs a round trip."""
+    leaves, structure = jax.tree.flatten(tree)
+    words = [lax.bitcast_convert_type(leaf, jnp.uint32) for leaf in leaves]
+    every = lax.all_gather(jnp.concatenate([w.ravel() for w in words]), points.axis)
+    parts = jnp.split(every, np.cumsum([w.size for w in words[:-1]]), axis=1)
+    found = [
+        lax.bitcast_convert_type(part.reshape(-1, *w.shape), leaf.dtype)
+        for part, w, leaf in zip(parts, words, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, found)

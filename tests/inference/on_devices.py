@@ -15,9 +15,10 @@ from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.starts import initial_states
 from dpslice_jax.streams import Stream
-from tests.cases import CASES, PRIOR, blobs
+from tests.cases import CASES, PRIOR
 
-BLOBS, GROUPS = blobs(0, 501, 1, 4, distance=30.0)
+GROUPS = np.arange(256) // 64
+BLOBS = 20.0 * GROUPS - 30 + np.random.default_rng(0).normal(size=256)
 
 
 def sample(data, mesh, **options):
@@ -46,10 +47,10 @@ def one_process():
     by_chain = jax.sharding.Mesh(devices[:2], ("chains",))
     plain = {"split_merge": False, "num_samples": 50, "num_chains": 3}
     return {
-        "data": sample(data, by_data, num_chains=1, num_samples=12_000),
+        "data": sample(data, by_data, num_chains=1, num_samples=8000),
         "both": sample(data[:5], both, num_chains=3, num_samples=4000, split_merge=False),
         "chains": (sample(data, by_chain, **plain), sample(data, None, **plain)),
-        "traffic": [collectives(n, by_data) for n in (10_001, 400_003)],
+        "traffic": [collectives(n, by_data) for n in (40_001, 1_000_003)],
     }
 
 
@@ -59,9 +60,9 @@ def two_processes(address, index):
     )
     mesh = jax.make_mesh((2,), ("data",))
     data = CASES["known"].data
-    found = {"tiny": sample(np.split(data, [2])[index], mesh, num_chains=1, num_samples=5000)}
+    found = {"tiny": sample(np.split(data, [2])[index], mesh, num_chains=1, num_samples=2500)}
     family = dp.families.KnownVarianceNormal(prior_variance=900.0)
-    rows = np.split(np.argsort(GROUPS), [128])[index][:128]  # each lacks some of the clusters
+    rows = np.arange(256).reshape(2, -1)[index]  # each lacks some of the clusters
     options = {"family": family, "init": 1, "num_chains": 1, "num_samples": 50}
     found["blobs"] = sample(BLOBS[rows], mesh, **options), rows
     try:

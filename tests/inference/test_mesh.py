@@ -20,7 +20,9 @@ from tests.inference.on_devices import GROUPS
 def in_processes(folder, *arguments):
     """Run `on_devices` once for each list of arguments, all at once, and give their results."""
     paths = [folder / f"{i}.pickle" for i in range(len(arguments))]
-    env = os.environ | {"JAX_PLATFORMS": "cpu", "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
+    # With no proxy, the processes reach only each other.
+    env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    env["JAX_PLATFORMS"] = "cpu"
     command = [sys.executable, "-m", "tests.inference.on_devices"]
     processes = [
         subprocess.Popen([*command, path, *own], cwd=Path(__file__).parents[2], env=env)

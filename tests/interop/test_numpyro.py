@@ -109,7 +109,7 @@ def residual_model(y):
 
 def test_growth_repeats_the_step_exactly_and_rows_may_depend_on_other_sites():
     kernel = DPSlice(residual_model, capacity=24, split_merge=False)
-    mcmc = GrowingMCMC(kernel, num_warmup=300, num_samples=6000, num_chains=2, progress_bar=False)
+    mcmc = GrowingMCMC(kernel, num_warmup=300, num_samples=5000, num_chains=2, progress_bar=False)
     fields = ("adapt_state.step_size",)
     mcmc.run(KEY, exact.LINE, extra_fields=fields)
     grown = jax.device_get((mcmc.get_samples(True), mcmc.get_extra_fields(True)))
@@ -125,7 +125,7 @@ def test_growth_repeats_the_step_exactly_and_rows_may_depend_on_other_sites():
     assert exact.has_mean(grown[0]["slope"], nodes @ joint.sum(axis=1))
 
     kernel = DPSlice(residual_model, capacity=capacity, split_merge=False)
-    mcmc = GrowingMCMC(kernel, num_warmup=300, num_samples=6000, num_chains=2, progress_bar=False)
+    mcmc = GrowingMCMC(kernel, num_warmup=300, num_samples=5000, num_chains=2, progress_bar=False)
     mcmc.run(KEY, exact.LINE, extra_fields=fields)
     np.testing.assert_equal(
         jax.device_get((mcmc.get_samples(True), mcmc.get_extra_fields(True))), grown

@@ -27,7 +27,8 @@ from dpslice_jax.interop.numpyro.kernel import (
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.state import with_capacity
 
-CHUNK = 100
+# A chunk has at most this many iterations, and this many labels in all.
+LONGEST_CHUNK, CHUNK_LABELS = 500, 2**19
 
 
 class GrowingMCMC(MCMC):
@@ -122,7 +123,7 @@ class GrowingMCMC(MCMC):
             return done + (state.fault == FINE), state, tiles.put(records, done, record(state))
 
         def advance(state: DPSliceState, length: Array) -> tuple[Array, DPSliceState, Any]:
-            start = jnp.int32(0), state, tiles.zeros(jax.eval_shape(record, state), CHUNK)
+            start = jnp.int32(0), state, tiles.zeros(jax.eval_shape(record, state), _chunk(state))
             return lax.while_loop(lambda c: (c[0] < length) & (c[1].fault == FINE), step, start)
 
         self._advance = purpose, jax.jit(advance, compiler_options=native.OPTIONS)
@@ -138,7 +139,7 @@ def _run(
     first = 0
     parts: list[Any] = []
     while first < total or not parts:
-        done, state, records = advance(state, np.int32(min(CHUNK, total - first)))
+        done, state, records = advance(state, np.int32(min(_chunk(state), total - first)))
         wanted = kept[(first <= kept) & (kept < first + int(done))] - first
         parts.append(
             jax.tree.map(
@@ -147,15 +148,21 @@ def _run(
         )
         first += int(done)
         bar.update(int(done))
-        if state.fault == OVERFLOW:
+        fault = int(state.fault)
+        if fault == OVERFLOW:
             alpha = max(float(chain.alpha) for chain in state.processes.values())
             capacity = growth.next_capacity(
                 _capacity(state), int(state.needed), growth.MOST_COMPONENTS, alpha
             )
             state = _grown(state, capacity)._replace(fault=jnp.int32(FINE))
-        elif state.fault != FINE:
+        elif fault != FINE:
             raise_fault(_capacity(state), state.fault, state.needed)
     return state, jax.tree.map(lambda *a: np.concatenate(_padded(a)), *parts)
+
+
+def _chunk(state: DPSliceState) -> int:
+    labels = sum(len(chain.labels) for chain in state.processes.values())
+    return max(1, min(LONGEST_CHUNK, CHUNK_LABELS // labels))
 
 
 def _chain(tree: Any, index: int) -> Any:
