@@ -49,8 +49,8 @@ def by_vmap(data, chains, iterations):
 CASES = (  # how, points, chains, iterations, turns
     (by_sample, 150, 1, 20_000, 5),
     (by_sample, 150, 64, 1000, 5),
-    (by_vmap, 150, 64, 1000, 5),
-    (by_sample, 12_000, 1, 3000, 7),
+    (by_vmap, 150, 64, 400, 3),
+    (by_sample, 12_000, 1, 3000, 5),
     (by_sample, 1_200_000, 1, 200, 3),
 )
 
@@ -61,17 +61,20 @@ def floor(y, clusters, iterations):
 
     def one(turn, total):
         stream = streams.Stream(jnp.zeros(2, jnp.uint32)).fold(turn)
-        means = streams.normal(stream, (clusters,))
+        means = [(k + turn % 2) / clusters for k in range(clusters)]
         total += streams.uniform(stream.fold(0), y.shape) * streams.uniform(stream.fold(1), y.shape)
         return total + sum(jnp.exp(-0.5 * (y - mean) ** 2) for mean in means)
 
-    return jax.lax.fori_loop(0, iterations, one, y)
+    with native.allowed():
+        return native.call(lambda: jax.lax.fori_loop(0, iterations, one, y))
 
 
-def floor_seconds(y, clusters, iterations):
+def floor_seconds(y, clusters):
+    iterations = 2 * 10**7 // len(y)
     floor(y, clusters, 1).block_until_ready()
-    return min(
-        timed(lambda: floor(y, clusters, iterations).block_until_ready())[0] for _ in range(3)
+    return (
+        min(timed(lambda: floor(y, clusters, iterations).block_until_ready())[0] for _ in range(3))
+        / iterations
     )
 
 
@@ -107,7 +110,7 @@ def main():
                     (c_seconds, seconds / iterations / chains, c_clusters, clusters.mean())
                 )
             c, us, c_clusters, clusters = np.median(turns, axis=0)
-            least = floor_seconds(jnp.asarray(data.data), round(clusters), iterations) / iterations
+            least = floor_seconds(jnp.asarray(data.data), round(clusters))
             row(
                 f"{n:,}",
                 f"{chains}, under `jax.vmap`" if how is by_vmap else chains,

@@ -78,13 +78,21 @@ def call(function: Callable[..., T], *arguments: Any) -> T:
         # XLA 0.10 aborts if an input turns out unused. A square is never 2 modulo 2**32, but
         # XLA does not know that, so this uses them all and changes nothing.
         total = sum((_first_word(a) for a in inputs if a.size), jnp.int32(0))
-        return [lax.select(total * total == 2, jnp.zeros_like(a), a) for a in outputs]
+        return [_unless(total * total == 2, a) for a in outputs]
 
-    whole.__name__ = function.__name__  # for profiles
+    whole.__name__ = getattr(function, "__name__", "whole")  # for profiles
     outputs = set_xla_metadata(
         jax.jit(whole)(traced.consts), xla_cpu_small_call="true", inlineable="false"
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _unless(never: Any, array: Any) -> Any:
+    """The array, made to depend on a flag that is false. A large one is not copied."""
+    if array.size <= 64:
+        return lax.select(never, jnp.zeros_like(array), array)
+    corner = array[(slice(1),) * array.ndim]
+    return lax.dynamic_update_slice(array, _unless(never, corner), (0,) * array.ndim)
 
 
 def _first_word(array: Any) -> Any:

@@ -3,6 +3,7 @@
 Compile it with `native.OPTIONS`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from dpslice_jax import native
+from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
 from dpslice_jax.streams import Stream, threefry
@@ -56,6 +58,29 @@ def run_chunk(
     many fit. Its size bounds the length, which is otherwise free to change without
     compiling again.
     """
+    loop = functools.partial(_loop, kernel=kernel, room=room)
+    arguments = root, chains, states, model, first, length, keep
+    # On few points, the calls between a kernel's steps are a third of its time, so a short kernel
+    # is compiled whole. A long one would then take too long to compile.
+    short = not getattr(kernel, "split_merge", True) and isinstance(model.family, ConjugateFamily)
+    with native.allowed():
+        if short and model.points.is_small and not model.points.axis:
+            return native.call(loop, *arguments)
+        return loop(*arguments)
+
+
+def _loop(
+    root: Stream,
+    chains: Array,
+    states: State,
+    model: Model,
+    first: Array,
+    length: Array,
+    keep: Array,
+    *,
+    kernel: Kernel,
+    room: int,
+) -> tuple[State, Chunk]:
     iterations = first + jnp.arange(len(keep), dtype=jnp.int32)
     # A stream depends on the chain and the iteration alone, so a repeated step repeats it.
     streams = Stream(jnp.stack(threefry(root, iterations[:, None], chains[None]), axis=-1))
@@ -72,7 +97,7 @@ def run_chunk(
         overflow = jnp.any(trace.info.overflow)
         # A draw that is not kept is written over by the next.
         return (
-            tiles.choose(overflow, states, moved),
+            moved if len(chains) == 1 else tiles.choose(overflow, states, moved),
             Chunk(
                 chunk.done + (~overflow).astype(jnp.int32),
                 overflow,
@@ -104,10 +129,9 @@ def _over_chains(kernel: Kernel, num_chains: int) -> Kernel:
 
     def in_turn(stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
         # Under vmap, even a batch of one would turn every slice into a slower gather.
-        with native.allowed():
-            if num_chains > 1:
-                return lax.map(lambda chain: kernel(chain[0], chain[1], model), (stream, state))
-            stream, state = jax.tree.map(lambda a: a[0], (stream, state))
-            return _add_axis(kernel(stream, state, model))
+        if num_chains > 1:
+            return lax.map(lambda chain: kernel(chain[0], chain[1], model), (stream, state))
+        stream, state = jax.tree.map(lambda a: a[0], (stream, state))
+        return _add_axis(kernel(stream, state, model))
 
     return in_turn

@@ -61,7 +61,7 @@ def run_chains(
                     states = with_capacity(states, capacity)
                 if checkpoint:
                     checkpoint.save_if_due(first, states, recorder)
-                length = max(1, int(chunk.done * min(8, CHUNK_SECONDS / max(seconds, 1e-9))))
+                length = _next_length(int(chunk.done), seconds)
     except KeyboardInterrupt:
         if not recorder.num_samples:
             raise  # still in warm-up: there is nothing to give back
@@ -80,6 +80,12 @@ def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (the library must be loaded to be found)
 
     return ThreadpoolController().select(user_api="blas")
+
+
+def _next_length(done: int, seconds: float) -> int:
+    fits = done * CHUNK_SECONDS / max(seconds, 1e-9)
+    # Each chunk pays to allocate its working memory, so slow iterations get longer chunks.
+    return max(1, int(min(16 * done, max(fits, min(8 * fits, 16)))))
 
 
 def _check_finite(chunk: Chunk, first: int) -> None:

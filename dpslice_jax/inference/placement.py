@@ -9,13 +9,15 @@ import numpy as np
 
 from dpslice_jax import native
 from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk, run_chunk
-from dpslice_jax.samplers.state import Kernel, Model, State
+from dpslice_jax.samplers.state import Draw, Kernel, Model, State
 from dpslice_jax.streams import Stream, float_type
 
-# What one call's kept draws may take on the device. Large draws get more, since each call
+# What a chain's kept draws may take in one call. Large draws get more, since each call
 # pays to allocate its working memory. A chunk's calls together keep at most `CHUNK_BYTES`.
 CALL_BYTES, LARGE_CALL_BYTES, LARGE_CALL_DRAWS = 2**20, 64 * 2**20, 16
 CHUNK_BYTES = 128 * 2**20
+# On a CPU, up to this many chains get a call each.
+FEWEST_CALLS = 8
 
 _compiled = jax.jit(run_chunk, static_argnames=("kernel", "room"), compiler_options=native.OPTIONS)
 
@@ -66,31 +68,39 @@ class Placement:
         if states.capacity not in self._programs:
             static = {"kernel": self.kernel, "room": call_room(states, size)}
             self._programs[states.capacity] = _compiled.lower(*groups[0], *span, **static).compile()
-        program, kept = self._programs[states.capacity], int(keep.sum())
-        x64 = float_type() == np.float64
+        program, x64 = self._programs[states.capacity], float_type() == np.float64
 
         def run(group: tuple[Any, ...]) -> tuple[State, Chunk]:
             with jax.enable_x64(x64):
-                moved, chunk = jax.device_get(program(*group, *span))
-            draws = jax.tree.map(lambda a: a[:kept].copy(), chunk.draws)  # frees the unused room
-            return moved, chunk._replace(draws=draws)
+                return jax.tree.map(np.asarray, program(*group, *span))
 
         if len(groups) == 1:
-            return run(groups[0])
-        with concurrent.futures.ThreadPoolExecutor(_cores()) as pool:
-            moved, chunks = zip(*pool.map(run, groups), strict=True)
+            results = [run(groups[0])]
+        else:
+            with concurrent.futures.ThreadPoolExecutor(_cores()) as pool:
+                results = list(pool.map(run, groups))
+        moved, chunks = zip(*results, strict=True)
+        # Most of a draw is empty slots, which are not worth copying.
+        kept, used = int(keep.sum()), max(c.traces.info.num_clusters.max() for c in chunks)
+
+        def trimmed(chunk: Chunk) -> Any:
+            labels, counts, atoms = jax.tree.map(lambda a: a[:kept], chunk.draws)
+            return chunk.traces, Draw(
+                labels, *jax.tree.map(lambda a: a[:, :, :used], (counts, atoms))
+            )
+
         return jax.tree.map(_along(0), *moved), Chunk(
             np.array([chunk.done for chunk in chunks]),  # type: ignore[arg-type]
             np.array([chunk.overflow for chunk in chunks]),  # type: ignore[arg-type]
-            *jax.tree.map(_along(1), *[(chunk.traces, chunk.draws) for chunk in chunks]),
+            *jax.tree.map(_along(1), *map(trimmed, chunks)),
         )
 
 
 def call_room(states: State, chains: int) -> int:
     """How many draws a call on this many chains has room for."""
     one = chains * _draw_bytes(states)
-    room = max(CALL_BYTES // one, min(LARGE_CALL_BYTES // one, LARGE_CALL_DRAWS))
-    return max(1, min(room, LONGEST_CHUNK))
+    room = max(chains * CALL_BYTES // one, min(LARGE_CALL_BYTES // one, LARGE_CALL_DRAWS))
+    return max(1, min(room, LONGEST_CHUNK, CHUNK_BYTES // one))
 
 
 def _draw_bytes(states: State) -> int:
@@ -99,11 +109,15 @@ def _draw_bytes(states: State) -> int:
 
 
 def _group_size(chains: int) -> int:
-    return 1 if jax.default_backend() == "cpu" else chains
+    """The chains in one call. Many chains share calls, since a call costs a millisecond or so."""
+    if jax.default_backend() != "cpu":
+        return chains
+    most = chains // max(_cores(), FEWEST_CALLS)
+    return max(size for size in range(1, max(most, 1) + 1) if chains % size == 0)
 
 
 def _along(axis: int) -> Any:
-    return lambda *parts: np.concatenate(parts, axis)
+    return lambda *parts: np.concatenate(parts, axis) if len(parts) > 1 else parts[0]
 
 
 def _cores() -> int:

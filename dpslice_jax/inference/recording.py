@@ -92,7 +92,7 @@ class Recorder:
             return
         place, kept = within(self.kept, first, int(chunk.done))
         labels, counts, atoms = jax.tree.map(lambda a: np.asarray(a)[: len(kept)], chunk.draws)
-        needed = label_type(int(labels.max(initial=0)) + 1)
+        needed = label_type(int(chunk.traces.info.num_clusters[kept].max(initial=1)))
         self._labels = self._labels.astype(np.promote_types(self._labels.dtype, needed), copy=False)
         self._labels[:, place] = labels.swapaxes(0, 1)[:, :, : self._labels.shape[2]]
         self._parts.append(

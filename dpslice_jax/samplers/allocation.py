@@ -10,7 +10,7 @@ from dpslice_jax import native, streams
 from dpslice_jax.families.base import Atom, Data, Likelihood
 from dpslice_jax.samplers import looped, tiles
 from dpslice_jax.samplers.points import Batch, Points
-from dpslice_jax.samplers.sticks import Slices, least
+from dpslice_jax.samplers.sticks import Slices
 
 Choice = tuple[Array, Array]  # each point's label so far, and the log of the mass it came from
 
@@ -39,7 +39,7 @@ def allocate(
             return jnp.where(above, 0, -jnp.inf)
 
         def reach(first: Array) -> Array:
-            lowest = least(tiles.read(slices.values, first, looped.ROW))
+            lowest = tiles.at(slices.row_minima, lax.div(first, jnp.int32(looped.ROW)))
             return lax.while_loop(
                 lambda k: tiles.at(weights, k) >= lowest, lambda k: k + 1, jnp.int32(0)
             )

@@ -1,4 +1,4 @@
-"""The two passes over the points, as plain loops for a CPU.
+"""The passes over the points, as plain loops for a CPU.
 
 In one compiled function (see `native`) a loop costs nothing to start. So these visit exactly
 the components that each point needs, where their array forms work in tiles.
@@ -105,6 +105,26 @@ def _sort(labels: Array, n: Array, slots: int, used: Array, spare: int) -> tuple
 
     cursors, _ = _loop(used, begin, (jnp.zeros_like(counts), jnp.int32(0)))
     return _loop(n, place, (jnp.zeros(len(labels) + spare, jnp.int32), cursors))
+
+
+def fill_with_minima(
+    draw: Callable[[Array, Array], Array], points: Points, labels: Array
+) -> tuple[Array, Array]:
+    """Positive values `draw(ids, labels)` for all points, and the least in each row."""
+    dtype = streams.float_type()
+    whole = jnp.int32 if dtype == jnp.float32 else jnp.int64
+
+    def fill(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = number * ROW
+        values = tiles.write(
+            carry[0], first, draw(tiles.slots_from(first, ROW), tiles.read(labels, first, ROW))
+        )
+        # The bits of positive floats have their order, and reduce faster.
+        least = jnp.min(lax.bitcast_convert_type(tiles.read(values, first, ROW), whole))
+        return values, tiles.put(carry[1], number, lax.bitcast_convert_type(least, dtype))
+
+    rows = points.padded // ROW
+    return _loop(rows, fill, (jnp.zeros(points.padded, dtype), jnp.zeros(rows, dtype)))
 
 
 def allocate(

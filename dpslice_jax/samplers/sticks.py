@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax import native, streams
-from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers import looped, tiles
 from dpslice_jax.samplers.points import Points
 
 
@@ -45,17 +45,15 @@ def draw_weights(
 
 def draw_slices(stream: streams.Stream, weights: Array, labels: Array, points: Points) -> Slices:
     """u_i ~ Uniform(0, the weight of point i's cluster)."""
-    values = streams.uniform(stream, labels.shape) * tiles.take(weights, labels)
-    values = jnp.where(labels < 0, jnp.inf, values)
-    return Slices(
-        values, least(values)[None] if native.active() else points.by_row(jnp.min, values)
-    )
 
+    def draw(ids: Array, labels: Array) -> Array:
+        values = streams.uniform_at(stream, ids) * tiles.take(weights, labels)
+        return jnp.where(labels < 0, jnp.inf, values)
 
-def least(values: Array) -> Array:
-    """The minimum of positive floats. Their bits have the same order, and reduce faster."""
-    whole = jnp.int32 if values.dtype == jnp.float32 else jnp.int64
-    return lax.bitcast_convert_type(jnp.min(lax.bitcast_convert_type(values, whole)), values.dtype)
+    if native.active():
+        return Slices(*looped.fill_with_minima(draw, points, labels))
+    values = draw(tiles.slots_from(0, len(labels)), labels)
+    return Slices(values, points.by_row(jnp.min, values))
 
 
 def extend_sticks(
