@@ -2,14 +2,13 @@
 
 Run: python -m benchmarks.mixing
 
-Four chains start apart. The time includes warm-up. It leaves out the first compilation, but
-not one that follows growth of the padding.
+Four chains start apart. The time includes warm-up. It leaves out compilation.
 """
 
 import warnings
 
 import dpslice_jax as dp
-from benchmarks.common import header, row, separated_clusters, timed
+from benchmarks.common import header, row, separated_clusters, timed_apart
 
 
 def main():
@@ -31,8 +30,7 @@ def main():
     for name, (data, draws) in cases.items():
         for moves in (False, True):
             options = {"split_merge": moves, "keep_labels": 0}
-            dp.sample(0, data, num_warmup=0, num_samples=1, **options)
-            seconds, posterior = timed(
+            _, seconds, posterior = timed_apart(
                 dp.sample, 0, data, num_warmup=500, num_samples=draws, **options
             )
             summary = posterior.summary()

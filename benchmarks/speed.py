@@ -8,6 +8,7 @@ of C is its loop alone. The two take turns, each turn with a new key, and the ta
 """
 
 import functools
+import os
 import subprocess
 import tempfile
 import warnings
@@ -22,12 +23,16 @@ from benchmarks.common import header, paper_model, row, timed, timed_apart
 from dpslice_jax import native, streams
 
 
-def by_sample(data, chains, iterations):
+def by_sample(data, chains, iterations, mesh=None):
     def run(key):
-        options = {"num_chains": chains, "num_samples": iterations}
+        options = {"num_chains": chains, "num_samples": iterations, "mesh": mesh}
         return paper_model(key, data, **options).num_clusters
 
     return run
+
+
+def by_mesh(data, chains, iterations):
+    return by_sample(data, chains, iterations, jax.make_mesh((jax.device_count(),), ("data",)))
 
 
 def by_vmap(data, chains, iterations):
@@ -52,7 +57,9 @@ CASES = (  # how, points, chains, iterations, turns
     (by_vmap, 150, 64, 400, 3),
     (by_sample, 12_000, 1, 3000, 5),
     (by_sample, 1_200_000, 1, 200, 3),
+    (by_mesh, 1_200_000, 1, 200, 3),
 )
+NOTES = {by_sample: "", by_vmap: ", under your own `jax.vmap`", by_mesh: ", on a mesh of all cores"}
 
 
 @functools.partial(jax.jit, static_argnums=1, compiler_options=native.OPTIONS)
@@ -79,6 +86,7 @@ def floor_seconds(y, clusters):
 
 
 def main():
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     warnings.simplefilter("ignore", dp.ConvergenceWarning)  # these runs have no warm-up
     header(
         "n",
@@ -113,7 +121,7 @@ def main():
             least = floor_seconds(jnp.asarray(data.data), round(clusters))
             row(
                 f"{n:,}",
-                f"{chains}, under `jax.vmap`" if how is by_vmap else chains,
+                f"{chains}{NOTES[how]}",
                 *(f"{seconds / n * 1e9:.0f}" for seconds in (c, us)),
                 f"{c / us:.2f}",
                 *(f"{value:.1f}" for value in (c_clusters, clusters, least / n * 1e9, compiling)),

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 
 def once(value: Array) -> Array:
-    """The value itself, computed once.
+    """A boolean or a uint32 itself, computed once.
 
     XLA copies a chain of cheap operations, however long, into every loop that needs its
     result. It does not copy a division. This divides by a one that XLA cannot see, but that
@@ -14,6 +14,4 @@ def once(value: Array) -> Array:
     """
     if value.dtype == bool:
         return once(value.astype(jnp.uint32)) != 0
-    whole = lax.convert_element_type(value, jnp.uint32)
-    one = (whole | np.uint32(1)) & np.uint32(1)
-    return lax.div(value, one.astype(value.dtype))
+    return lax.div(value, (value | np.uint32(1)) & np.uint32(1))

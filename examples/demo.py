@@ -1,4 +1,4 @@
-"""Four vmapped chains on the galaxy velocities. `make demo` runs this."""
+"""Four chains on the galaxy velocities. `make demo` runs this."""
 
 import matplotlib.pyplot as plt
 

@@ -3,11 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 import dpslice_jax as dp
-from dpslice_jax import families
+from dpslice_jax import families, native
 from dpslice_jax.posterior.draws import Draws
 from dpslice_jax.tables import read_table
 from tests import exact
@@ -120,6 +121,16 @@ def quick(data=exact.LINE, key=0, **options):
         "num_samples": 50,
     }
     return dp.sample(key, data, **defaults | options)
+
+
+def natively(function):
+    """The function jitted as the driver would on a CPU: whole, in its looped form."""
+
+    def whole(*arguments):
+        with native.allowed():
+            return native.call(function, *arguments)
+
+    return jax.jit(whole, compiler_options=native.OPTIONS)
 
 
 def assert_same(first, second):

@@ -11,6 +11,7 @@ import nbformat
 import pytest
 
 import dpslice_jax as dp
+from dpslice_jax.interop import numpyro as interop
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,6 +50,7 @@ def test_the_reference_covers_the_public_interface():
         *dp.families.__all__,
         *dp.datasets.__all__,
         *dp.bounds.__all__,
+        *interop.__all__,
         *methods,
         *arguments,
     ]

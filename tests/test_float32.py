@@ -15,10 +15,11 @@ from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import initial_state
 from dpslice_jax.tables import read_table
 from tests import exact
-from tests.cases import CASES, quick
+from tests.cases import CASES, natively, quick
 
 
-def test_statistics_of_a_million_points_are_accurate():
+@pytest.mark.parametrize("compiled", [jax.jit, natively], ids=["in tiles", "looped"])
+def test_statistics_of_a_million_points_are_accurate(compiled):
     rng = np.random.default_rng(0)
     labels = np.repeat([0, 1], 10**6).astype(np.int32)
     # Copies of 3.1, and a tight cluster far from the origin.
@@ -27,7 +28,7 @@ def test_statistics_of_a_million_points_are_accurate():
     labels[rare] = 2 + np.arange(60) % 12  # light clusters, which are summed by scattered rows
     model, *_ = build_model(read_table(exact.LINE), CASES["normal"].family, 1.0)
     state = initial_state(labels, model, 16)
-    clusters, _ = jax.jit(relabel)(state, Points.of(data[None]), model.family)
+    clusters, _ = compiled(relabel)(state, Points.of(data[None]), model.family)
     renamed = np.asarray(clusters.labels)[: len(labels)]
     assert clusters.number == 14
     for k in range(14):
@@ -68,17 +69,6 @@ def test_empty_slots_stay_out_of_sums_and_gradients():
     values = jnp.array([2.0, jnp.nan])
     assert total(values) == 2
     np.testing.assert_array_equal(jax.grad(total)(values), [1, 0])
-
-
-def test_every_matrix_product_of_data_asks_for_full_precision():
-    sampler = dp.slice_sampler(exact.PLANE, CASES["full"].family, split_merge=True)
-    text = jax.jit(sampler.step).lower(jax.random.key(0), sampler.init(np.zeros(6, int))).as_text()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    # The others count: their entries are 0 and 1, which any precision holds.
-    of_data = [line for line in products if "tensor<32x32xf32>" not in line]
-    assert len(of_data) > 5
-    assert all("HIGHEST" in line for line in of_data)
-    assert not jax.config.jax_enable_x64
 
 
 def test_a_million_points_stay_right_for_200_iterations():

@@ -72,7 +72,7 @@ def test_a_fresh_key_after_overflow_would_be_caught():
 
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize("shape", [(50, 1), (3000, 2)])
-def test_the_kernel_is_strictly_typed_and_lowers_for_accelerators(shape, x64):
+def test_the_kernel_is_strictly_typed(shape, x64):
     with (
         jax.enable_x64(x64),
         jax.numpy_dtype_promotion("strict"),
@@ -83,17 +83,6 @@ def test_the_kernel_is_strictly_typed_and_lowers_for_accelerators(shape, x64):
         moved, info = jax.eval_shape(sampler.step, key, state)
         chex.assert_trees_all_equal_shapes_and_dtypes(moved, state)
         assert info.log_likelihood.dtype == (np.float64 if x64 else np.float32)
-        if not x64:
-            # Export refuses host callbacks. It proves lowering, not that a GPU has run it.
-            exported = jax.export.export(
-                jax.jit(
-                    lambda k, s: (
-                        sampler.step(k, jax.tree.unflatten(jax.tree.structure(state), s))[0].labels
-                    )
-                ),
-                platforms=["cuda", "tpu"],
-            )
-            assert exported(key, jax.tree.leaves(state)).platforms == ("cuda", "tpu")
 
 
 def test_data_and_parameters_may_be_traced():

@@ -51,8 +51,6 @@ def exact_posterior(shrink=1.0):
 
 
 def test_random_intercepts_match_enumeration_and_are_calibrated():
-    """Each replicate draws from the model and runs a chain on its data. If the chain reaches the
-    posterior, its last draw and the truth are exchangeable given the data."""
     kernel = DPSlice(model, capacity=48)
     mcmc = GrowingMCMC(kernel, num_warmup=500, num_samples=6000, num_chains=2, progress_bar=False)
     mcmc.run(KEY, Y)
@@ -62,6 +60,8 @@ def test_random_intercepts_match_enumeration_and_are_calibrated():
     assert exact.matches(draws["b_labels"], law) and exact.has_mean(found, means)
     assert not exact.matches(draws["b_labels"], exact_posterior(shrink=0.7)[0])
 
+    # Each replicate draws from the model and runs a chain on its data. If the chain reaches the
+    # posterior, its last draw and the truth are exchangeable given the data.
     rng = np.random.default_rng(1)
 
     def features(slope, centre, b, y):

@@ -3,17 +3,21 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 
-from dpslice_jax import families, streams
+from dpslice_jax import families, native, streams
 from dpslice_jax.families.gaussian import DiagonalAtom
+from dpslice_jax.samplers import looped
 from dpslice_jax.samplers.allocation import allocate
-from dpslice_jax.samplers.points import Points, running_count
+from dpslice_jax.samplers.points import ROW, Points, running_count
 from dpslice_jax.samplers.sticks import Slices
 from tests import exact
+from tests.cases import natively
 
 
-def test_allocation_has_the_masked_probabilities_in_dense_and_scattered_tiles():
+@pytest.mark.parametrize("compiled", [jax.jit, natively], ids=["in tiles", "looped"])
+def test_allocation_has_the_masked_probabilities(compiled):
     rng = np.random.default_rng(0)
     n, live = 20_000, 14
     data = rng.normal(size=n).astype(np.float32)
@@ -29,14 +33,15 @@ def test_allocation_has_the_masked_probabilities_in_dense_and_scattered_tiles():
     atoms = jax.vmap(DiagonalAtom.of)(jnp.asarray(means), jnp.zeros_like(means))
 
     def draw(key):
-        cut = Slices(jnp.asarray(padded), points.by_row(jnp.min, padded))
+        row = looped.ROW if native.active() else ROW
+        cut = Slices(jnp.asarray(padded), jnp.asarray(padded.reshape(-1, row).min(axis=1)))
         family = families.KnownVarianceNormal()
         labels, ordered = allocate(
             streams.from_key(key), family, points, cut, jnp.asarray(weights), atoms, jnp.int32(live)
         )
         return ordered.mean[labels[:n], 0]
 
-    chosen = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 100)))
+    chosen = np.stack([*map(compiled(draw), jax.random.split(jax.random.key(0), 100))])
     visible = weights[:live] >= slices[:, None]
     log_mass = np.where(visible, -0.5 * (data[:, None] - means[:live, 0]) ** 2, -np.inf)
     expected = special.softmax(log_mass, axis=1)

@@ -5,7 +5,9 @@ those parameters. That start is an exact posterior draw, so if the kernel keeps 
 posterior, any function of parameters and data has the same mean before and after.
 """
 
+import contextlib
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ import pytest
 from scipy import stats
 
 import dpslice_jax as dp
-from dpslice_jax import families, streams
+from dpslice_jax import families, native, streams
 from dpslice_jax.inference.methods import KERNELS
 from dpslice_jax.inference.model import DEFAULT_ALPHA, build_model
 from dpslice_jax.samplers import hyperparameters
@@ -70,12 +72,13 @@ def features(state, data):
     return np.array([*shape, *bounded, *bounded**2, clusters * bounded[0]], float)
 
 
-def keeps_the_joint(model, n, replicates, steps, method="slice", split_merge=True):
+def keeps_the_joint(model, n, replicates, steps, method="slice", split_merge=True, looped=True):
+    """`looped` picks the CPU's form of the kernel, and otherwise the array form."""
     rng = np.random.default_rng(1)
     blank = initial_state(np.zeros(n, np.int32), model, 256)
     kernel = KERNELS[method](split_merge)
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=native.OPTIONS)
     def advance(key, state, points):
         def step(state, t):
             state, info, _ = kernel(
@@ -83,7 +86,8 @@ def keeps_the_joint(model, n, replicates, steps, method="slice", split_merge=Tru
             )
             return state, info.overflow
 
-        return jax.lax.scan(step, state, jnp.arange(steps))
+        with native.allowed() if looped else contextlib.nullcontext():
+            return jax.lax.scan(step, state, jnp.arange(steps))
 
     changes = []
     for key in jax.random.split(jax.random.key(0), replicates):
@@ -96,10 +100,12 @@ def keeps_the_joint(model, n, replicates, steps, method="slice", split_merge=Tru
 
 
 @pytest.mark.parametrize(
-    "family", [families.MultivariateNormal(), families.DiagonalNormal()], ids=["full", "diagonal"]
+    ("family", "looped"),
+    [(families.MultivariateNormal(), True), (families.DiagonalNormal(), False)],
 )
-def test_the_default_kernel_keeps_the_joint_distribution(family):
-    assert keeps_the_joint(default_model(family, 12, 2), 12, replicates=2000, steps=10)
+def test_the_default_kernel_keeps_the_joint_distribution(family, looped):
+    model = default_model(family, 12, 2)
+    assert keeps_the_joint(model, 12, replicates=2000, steps=10, looped=looped)
 
 
 def test_it_does_so_on_data_large_enough_for_batches_and_stages():
@@ -108,10 +114,12 @@ def test_it_does_so_on_data_large_enough_for_batches_and_stages():
     )
 
 
-@pytest.mark.parametrize("method", ["collapsed_slice", "crp"])
-def test_so_do_sweeps_over_several_windows(method):
+@pytest.mark.parametrize(("method", "looped"), [("collapsed_slice", True), ("crp", False)])
+def test_so_do_sweeps_over_several_windows(method, looped):
     model = default_model(families.Normal(), 40, 1)
-    assert keeps_the_joint(model, 40, replicates=1500, steps=5, method=method, split_merge=False)
+    assert keeps_the_joint(
+        model, 40, replicates=1500, steps=5, method=method, split_merge=False, looped=looped
+    )
 
 
 def test_letting_empty_slots_into_the_hyperparameter_update_fails(monkeypatch):

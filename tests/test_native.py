@@ -1,0 +1,94 @@
+"""Compiling a step into one function, and the plain loops that stand in for array operations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+from dpslice_jax import families, native
+from dpslice_jax.families import matrices
+from dpslice_jax.fusion import once
+from dpslice_jax.inference.model import build_model
+from dpslice_jax.samplers import tiles
+from dpslice_jax.samplers.clusters import relabel
+from dpslice_jax.samplers.state import initial_state
+from dpslice_jax.special import lgamma
+from tests.cases import natively
+
+pytestmark = pytest.mark.skipif("not native.available()", reason="only for a CPU")
+
+
+def test_a_call_is_one_function_even_with_an_input_that_xla_finds_unused():
+    def function(a, unused):
+        return jax.lax.fori_loop(0, 3, lambda _, c: (c[0] * 2, c[1]), (a, unused))[0]
+
+    arguments = jnp.ones(100), jnp.ones(5)
+    assert "xla_cpu_small_call" in natively(function).lower(*arguments).as_text()
+    np.testing.assert_array_equal(natively(function)(*arguments), 8)
+
+
+def test_what_xla_cannot_emit_is_left_to_its_runtime():
+    assert "xla_cpu_small_call" not in natively(jnp.sort).lower(jnp.ones(3)).as_text()
+    assert natively(jnp.sort)(jnp.array([2, 1])).tolist() == [1, 2]
+    for index, expected in ((1, set()), (jnp.arange(2), {"scatter"})):
+        traced = jax.make_jaxpr(lambda a, i: a.at[i].set(0))(jnp.ones(3), index)
+        assert native.unsupported(traced.jaxpr) == expected
+
+
+ORDER = natively(tiles.largest_first)
+
+
+@settings(deadline=None, max_examples=50, derandomize=True)
+@given(st.lists(st.integers(0, 4), max_size=15))
+def test_the_order_of_the_slots_is_a_stable_sort(values):
+    padded = np.array(values + [0] * (16 - len(values)), np.int32)
+    order, rank = ORDER(padded, np.int32(len(values)))
+    np.testing.assert_array_equal(order, np.argsort(-padded, kind="stable"))
+    np.testing.assert_array_equal(rank, np.argsort(order))
+
+
+def test_looped_factors_and_solves():
+    a, b = np.random.default_rng(0).normal(size=(2, 7, 7))
+    lower = np.linalg.cholesky(a @ a.T + np.eye(7))
+
+    def every(lower, b):
+        factor = matrices.cholesky(matrices.matmul(lower, lower.T))
+        return factor, matrices.solve(lower, b), matrices.solve_right(lower, b)
+
+    inverse = np.linalg.inv(lower)
+    np.testing.assert_allclose(
+        natively(every)(lower, b), [lower, inverse @ b, b @ inverse], atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("d", [2, 9], ids=["by masks", "by sorting"])
+def test_looped_statistics_over_several_batches(d):
+    rng = np.random.default_rng(0)
+    labels = (3 * np.minimum(rng.geometric(0.4, 17_003), 13)).astype(np.int32)
+    model, _, _, data = build_model(
+        rng.normal(size=(len(labels), d)), families.MultivariateNormal(), 1.0
+    )
+    clusters, _ = natively(relabel)(initial_state(labels, model, 40), model.points, model.family)
+    assert clusters.number == len(set(labels)) and not clusters.overflow
+    for k in range(clusters.number):
+        members = data[:, np.asarray(clusters.labels)[: len(labels)] == k].astype(float)
+        count, mean, scatter = (np.asarray(a)[k] for a in clusters.statistics)
+        assert count == members.shape[1]
+        np.testing.assert_allclose(mean, members.mean(axis=1), atol=1e-5)
+        np.testing.assert_allclose(scatter / count, np.cov(members, bias=True), atol=1e-5)
+
+
+def test_once_changes_nothing():
+    words = np.array([0, 1, 2**31, 2**32 - 1], np.uint32)
+    np.testing.assert_array_equal(jax.jit(once)(words), words)
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(False, 3e-6), (True, 1e-13)])
+def test_log_gamma_is_as_precise_as_its_type(x64, tolerance):
+    a = np.concatenate([np.logspace(-20, 7, 200), np.linspace(0.1, 13, 200)])
+    with jax.enable_x64(x64):
+        found = np.asarray(jax.jit(lgamma)(a))
+    np.testing.assert_allclose(found, special.gammaln(a), rtol=tolerance, atol=tolerance)
