@@ -11,9 +11,10 @@ Such a function cannot hold a scatter, a sort or a library routine. Code that ne
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend.core
@@ -22,16 +23,9 @@ import jaxlib
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
-# The enclosing jit needs these, which other devices ignore. XLA holds back to 256-bit vectors
-# by default. The other two keep threads and libraries out of the function.
-OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter,library-rewriter,"
-    "tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
 # The attribute is not a documented interface, and XLA aborts on what it cannot emit. So it
 # is used only on these releases, and only for these primitives.
 _RELEASES = ("0.10.", "0.12.")
@@ -46,6 +40,16 @@ _PRIMITIVES = """
     shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile
     transpose unstack while xor
 """
+# The enclosing jit needs these, which other devices ignore. XLA holds back to 256-bit vectors
+# by default. The other two keep threads and libraries out of the function.
+OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter,library-rewriter,"
+    "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+if not jaxlib.__version__.startswith(_RELEASES):
+    OPTIONS.clear()  # another release may not know them
 _allowed = contextvars.ContextVar("allowed", default=False)
 _active = contextvars.ContextVar("active", default=False)
 
@@ -73,18 +77,28 @@ def call(function: Callable[..., T], *arguments: Any) -> T:
     if unsupported(traced.jaxpr):
         return function(*arguments)
 
-    def whole(inputs: list[Any]) -> list[Any]:
+    def body(inputs: list[Any]) -> list[Any]:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
         # XLA 0.10 aborts if an input turns out unused. A square is never 2 modulo 2**32, but
         # XLA does not know that, so this uses them all and changes nothing.
         total = sum((_first_word(a) for a in inputs if a.size), jnp.int32(0))
         return [_unless(total * total == 2, a) for a in outputs]
 
-    whole.__name__ = getattr(function, "__name__", "whole")  # for profiles
-    outputs = set_xla_metadata(
-        jax.jit(whole)(traced.consts), xla_cpu_small_call="true", inlineable="false"
-    )
+    body.__name__ = getattr(function, "__name__", "whole")  # for profiles
+    # Without the barrier, XLA would copy a constant input into the function, and leave it unused.
+    outputs = jax.jit(body)(lax.optimization_barrier(traced.consts))
+    outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def whole(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a step of a kernel, so that it is always run through `call`."""
+
+    @functools.wraps(function)
+    def marked(*arguments: P.args, **keywords: P.kwargs) -> T:
+        return call(functools.wraps(function)(functools.partial(function, **keywords)), *arguments)
+
+    return marked
 
 
 def _unless(never: Any, array: Any) -> Any:

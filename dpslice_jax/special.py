@@ -14,14 +14,12 @@ def gamma_excess(a: Array) -> Array:
     """
     # Stirling's series, after stepping a small argument up by the recurrence. XLA's own
     # log Gamma takes several times as long to compile.
-    steps = 4 if a.dtype == jnp.float32 else 12
+    steps = _steps(a)
     small = jnp.minimum(a, steps)
     large = jnp.where(a < steps, a + steps, a)
-    r = 1 / (large * large)
-    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / large
     shares = math.prod((small + k) / large for k in range(steps))
     stepped = small * jnp.log(large / small) - jnp.log(shares) - steps
-    return series + 0.5 * jnp.log(2 * math.pi / large) + jnp.where(a < steps, stepped, 0)
+    return _series(large) + 0.5 * jnp.log(2 * math.pi / large) + jnp.where(a < steps, stepped, 0)
 
 
 def lgamma(a: Array) -> Array:
@@ -31,11 +29,26 @@ def lgamma(a: Array) -> Array:
 
 def log_rising(a: Array, step: Array | float) -> Array:
     """log Gamma(a + step) - log Gamma(a)."""
-    excess = gamma_excess(jnp.stack(jnp.broadcast_arrays(a + step, a)))
-    return excess[0] - excess[1] + a * jnp.log1p(step / a) + step * (jnp.log(a + step) - 1)
+    steps = _steps(a)
+    large = a + steps
+    # The first ratio gets its own log, since with a tiny it could make the product overflow.
+    ratios = math.prod(1 + step / (a + k) for k in range(1, steps))
+    stirling = (large - 0.5) * jnp.log1p(step / large) + step * (jnp.log(large + step) - 1)
+    return stirling + _series(large + step) - _series(large) - jnp.log(ratios) - jnp.log1p(step / a)
 
 
 def log_beta(a: Array, b: Array) -> Array:
     """log Gamma(a) + log Gamma(b) - log Gamma(a + b)."""
     excess = gamma_excess(jnp.stack([a, b, a + b]))
     return excess[0] + excess[1] - excess[2] - a * jnp.log1p(b / a) - b * jnp.log1p(a / b)
+
+
+def _steps(a: Array) -> int:
+    """From here up, the series is as precise as the type."""
+    return 4 if a.dtype == jnp.float32 else 12
+
+
+def _series(a: Array) -> Array:
+    inverse = 1 / a
+    r = inverse * inverse
+    return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188))))) * inverse

@@ -1,24 +1,28 @@
 """Compiling a step into one function, and the plain loops that stand in for array operations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special
 
+import dpslice_jax as dp
 from dpslice_jax import families, native
 from dpslice_jax.families import matrices
 from dpslice_jax.fusion import once
 from dpslice_jax.inference.model import build_model
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.clusters import relabel
+from dpslice_jax.samplers.slice import SliceKernel
 from dpslice_jax.samplers.state import initial_state
-from dpslice_jax.special import lgamma
+from dpslice_jax.streams import Stream
 from tests.cases import natively
 
-pytestmark = pytest.mark.skipif("not native.available()", reason="only for a CPU")
+pytestmark = pytest.mark.skipif(not native.available(), reason="only for a CPU")
 
 
 def test_a_call_is_one_function_even_with_an_input_that_xla_finds_unused():
@@ -30,12 +34,38 @@ def test_a_call_is_one_function_even_with_an_input_that_xla_finds_unused():
     np.testing.assert_array_equal(natively(function)(*arguments), 8)
 
 
+def test_nor_do_constant_or_repeated_inputs_stop_it():
+    constant = jnp.arange(100.0)
+
+    @functools.partial(jax.jit, compiler_options=native.OPTIONS)
+    def twice(a):
+        def body(_, total):
+            return native.call(lambda x, y, z: x * y + z, total + 1, total + 1, constant)
+
+        with native.allowed():
+            return jax.lax.fori_loop(0, 2, body, body(0, a))
+
+    np.testing.assert_allclose(twice(-jnp.ones(100))[:2], [4, 37])
+
+
 def test_what_xla_cannot_emit_is_left_to_its_runtime():
     assert "xla_cpu_small_call" not in natively(jnp.sort).lower(jnp.ones(3)).as_text()
     assert natively(jnp.sort)(jnp.array([2, 1])).tolist() == [1, 2]
     for index, expected in ((1, set()), (jnp.arange(2), {"scatter"})):
         traced = jax.make_jaxpr(lambda a, i: a.at[i].set(0))(jnp.ones(3), index)
         assert native.unsupported(traced.jaxpr) == expected
+
+
+def test_one_step_may_take_the_array_form_among_looped_ones():
+    family = families.Custom(
+        dist.Normal(), log_pdf=lambda mean, y: -jnp.sort(jnp.stack([y, mean]))[0]
+    )
+    sampler = dp.slice_sampler(np.linspace(0, 1, 5000), family)
+    model = build_model(np.linspace(0, 1, 5000), family, 1.0).model
+    state, stream = sampler.init(np.zeros(5000, int)), Stream(np.zeros(2, np.uint32))
+    with native.allowed():
+        traced = jax.make_jaxpr(SliceKernel(False))(stream, state, model)
+    assert "sort" in native.unsupported(traced.jaxpr) and "xla_cpu_small_call" in str(traced)
 
 
 ORDER = natively(tiles.largest_first)
@@ -84,11 +114,3 @@ def test_looped_statistics_over_several_batches(d):
 def test_once_changes_nothing():
     words = np.array([0, 1, 2**31, 2**32 - 1], np.uint32)
     np.testing.assert_array_equal(jax.jit(once)(words), words)
-
-
-@pytest.mark.parametrize(("x64", "tolerance"), [(False, 3e-6), (True, 1e-13)])
-def test_log_gamma_is_as_precise_as_its_type(x64, tolerance):
-    a = np.concatenate([np.logspace(-20, 7, 200), np.linspace(0.1, 13, 200)])
-    with jax.enable_x64(x64):
-        found = np.asarray(jax.jit(lgamma)(a))
-    np.testing.assert_allclose(found, special.gammaln(a), rtol=tolerance, atol=tolerance)

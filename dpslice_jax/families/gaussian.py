@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax.families.base import ConjugateFamily
-from dpslice_jax.families.moments import Moments, moments, pooled, without
+from dpslice_jax.families.moments import Moments, MomentsFamily
 from dpslice_jax.families.units import Units
 from dpslice_jax.tables import Table
 
@@ -39,25 +38,17 @@ def about_prior_mean(table: Table, prior_mean: Any) -> Table:
     return table
 
 
-class IndependentGaussian(ConjugateFamily):
+class IndependentGaussian(MomentsFamily):
     """Within a cluster, the columns are independent Normals."""
 
     atom_type = DiagonalAtom
+    full = False
 
     def stand_in(self) -> Table:
         return about_prior_mean(super().stand_in(), self.named()["prior_mean"])
 
     def log_density(self, atom: DiagonalAtom, data: Array) -> Array:
         return atom.log_density(data)
-
-    def statistics(self, data: Array, member: Array) -> Moments:
-        return moments(data, member, full=False)
-
-    def combine(self, first: Moments, second: Moments) -> Moments:
-        return pooled(first, second)
-
-    def remove(self, whole: Moments, part: Moments) -> Moments:
-        return without(whole, part)
 
     def draw_point(self, stream: streams.Stream, atom: DiagonalAtom, given: Array) -> Array:
         return atom.mean + streams.normal(stream, atom.mean.shape) / atom.root

@@ -4,11 +4,12 @@ Squares are taken about the cluster's own mean, so a tight cluster far from the 
 keeps its variance in float32.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.matrices import matmul
 
 
@@ -66,3 +67,18 @@ def without(whole: Moments, part: Moments) -> Moments:
         scatter = jnp.maximum(scatter, 0)
     mean = jnp.where(count > 0, whole.mean + share * gap, 0)
     return Moments(count, mean, jnp.where(count > 1, scatter, 0))
+
+
+class MomentsFamily(ConjugateFamily):
+    """A family whose statistics are `Moments`."""
+
+    full: ClassVar[bool] = True  # whether it needs the products of different columns
+
+    def statistics(self, data: Array, member: Array) -> Moments:
+        return moments(data, member, full=self.full)
+
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        return pooled(first, second)
+
+    def remove(self, whole: Moments, part: Moments) -> Moments:
+        return without(whole, part)

@@ -12,10 +12,9 @@ from jax import Array, lax
 
 from dpslice_jax import native, streams
 from dpslice_jax.families import defaults
-from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.gaussian import LOG_TWO_PI, about_prior_mean
 from dpslice_jax.families.matrices import cholesky, diagonal, invert, matmul, solve, solve_right
-from dpslice_jax.families.moments import Moments, moments, pooled, without
+from dpslice_jax.families.moments import Moments, MomentsFamily
 from dpslice_jax.families.units import Units, namespace
 from dpslice_jax.parameters import GammaPrior, is_traced
 from dpslice_jax.special import gamma_excess, log_rising
@@ -29,7 +28,7 @@ class FullAtom(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class MultivariateNormal(ConjugateFamily):
+class MultivariateNormal(MomentsFamily):
     """S ~ InvWishart(df, scale) and mu ~ N(prior_mean, S / kappa).
 
     Parameters are in the data's units, and those left out get defaults that suit any units.
@@ -101,15 +100,6 @@ class MultivariateNormal(ConjugateFamily):
 
     def log_penalty(self, atom: FullAtom) -> Array:
         return -0.5 * jnp.sum(matmul(atom.root, self.rounding_variance) * atom.root)
-
-    def statistics(self, data: Array, member: Array) -> Moments:
-        return moments(data, member, full=True)
-
-    def combine(self, first: Moments, second: Moments) -> Moments:
-        return pooled(first, second)
-
-    def remove(self, whole: Moments, part: Moments) -> Moments:
-        return without(whole, part)
 
     def log_likelihood(self, atom: FullAtom, statistics: Moments) -> Array:
         n = statistics.size

@@ -10,10 +10,9 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax.families import defaults
-from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.gaussian import LOG_TWO_PI
 from dpslice_jax.families.matrices import cholesky, diagonal, invert, matmul
-from dpslice_jax.families.moments import Moments, moments, pooled, without
+from dpslice_jax.families.moments import Moments, MomentsFamily
 from dpslice_jax.families.normal import DEFAULT_SHAPE
 from dpslice_jax.families.units import Units, namespace
 from dpslice_jax.parameters import derived, static
@@ -36,7 +35,7 @@ class Fit(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LinearRegression(ConjugateFamily):
+class LinearRegression(MomentsFamily):
     """y ~ N(x'b, s2), with s2 ~ InvGamma(shape, scale) and each b ~ N(prior_mean, s2 / kappa).
 
     One column is y, and the others are x, which is given and not modelled. Parameters are in
@@ -135,15 +134,6 @@ class LinearRegression(ConjugateFamily):
 
     def log_penalty(self, atom: Line) -> Array:
         return -0.5 * self.rounding_variance * atom.root**2
-
-    def statistics(self, data: Array, member: Array) -> Moments:
-        return moments(data, member, full=True)
-
-    def combine(self, first: Moments, second: Moments) -> Moments:
-        return pooled(first, second)
-
-    def remove(self, whole: Moments, part: Moments) -> Moments:
-        return without(whole, part)
 
     def log_likelihood(self, atom: Line, statistics: Moments) -> Array:
         squares = self._squares(statistics, atom.coefficients) * atom.root**2

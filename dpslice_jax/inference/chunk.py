@@ -45,21 +45,17 @@ def run_chunk(
     chains: Array,
     states: State,
     model: Model,
-    first: Array,
-    length: Array,
-    keep: Array,
-    *,
+    *span: Array,
     kernel: Kernel,
     room: int,
 ) -> tuple[State, Chunk]:
-    """Run `length` iterations from number `first`, stopping before one that overflows.
+    """Run some iterations of the numbered chains, stopping before one that overflows.
 
-    `chains` numbers the states. `keep` marks the iterations whose draws to keep, and `room` is how
-    many fit. Its size bounds the length, which is otherwise free to change without
-    compiling again.
+    `span` is the first iteration, how many to run, and a mask of those whose draws to keep, of
+    which `room` fit. The mask's size bounds the length, which can change without compiling again.
     """
     loop = functools.partial(_loop, kernel=kernel, room=room)
-    arguments = root, chains, states, model, first, length, keep
+    arguments: Any = root, chains, states, model, *span
     # On few points, the calls between a kernel's steps are a third of its time, so a short kernel
     # is compiled whole. A long one would then take too long to compile.
     short = not getattr(kernel, "split_merge", True) and isinstance(model.family, ConjugateFamily)

@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from dpslice_jax import families
 from dpslice_jax.arguments import count
+from dpslice_jax.families.gaussian import IndependentGaussian
 from dpslice_jax.inference.sample import sample
 from dpslice_jax.optional import require
 from dpslice_jax.posterior.losses import size_cost
@@ -101,6 +102,10 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         clusters = self.posterior_.clusters(loss=loss)
         self.n_components_ = len(clusters)
         self.weights_ = clusters.weight.mean / clusters.weight.mean.sum()
+        if not isinstance(
+            self.posterior_._family, families.MultivariateNormal | IndependentGaussian
+        ):
+            return self  # other families have their parameters in posterior_.clusters()
         self.means_ = clusters.parameters["mean"].mean
         if "covariance" in clusters.parameters:
             self.covariances_ = clusters.parameters["covariance"].mean

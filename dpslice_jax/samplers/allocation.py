@@ -15,6 +15,7 @@ from dpslice_jax.samplers.sticks import Slices
 Choice = tuple[Array, Array]  # each point's label so far, and the log of the mass it came from
 
 
+@native.whole
 def allocate(
     stream: streams.Stream,
     family: Likelihood,
@@ -50,12 +51,16 @@ def allocate(
         above = tiles.read(weights, start, points.tile)[:, None] >= batch.take(slices.values)[None]
         return jnp.where(above, 0, -jnp.inf)
 
+    # Not `row_minima`, which has other rows if the slices were drawn in the looped form.
+    lowest = points.by_row(jnp.min, slices.values)
+
     def reached(start: Array) -> Array:
-        return slices.row_minima <= jnp.max(tiles.read(weights, start, points.tile))
+        return lowest <= jnp.max(tiles.read(weights, start, points.tile))
 
     return _allocate(stream, family, points, atoms, extent, log_prior, reached), atoms
 
 
+@native.whole
 def allocate_by_weight(
     stream: streams.Stream,
     family: Likelihood,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dpslice_jax import native
 from dpslice_jax.families.base import Atom, Likelihood, Statistics
 from dpslice_jax.samplers import tiles
 from dpslice_jax.streams import Stream, float_type
@@ -17,6 +18,7 @@ class Drawn(NamedTuple):
     tuning: Any = None  # of the moves that drew them
 
 
+@native.whole
 def draw_atoms(
     stream: Stream, family: Likelihood, statistics: Statistics, atoms: Atom, extent: Array
 ) -> Drawn:

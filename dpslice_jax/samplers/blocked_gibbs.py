@@ -8,8 +8,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax import streams
-from dpslice_jax.native import call
+from dpslice_jax import native, streams
 from dpslice_jax.samplers import shards, tiles
 from dpslice_jax.samplers.allocation import allocate_by_weight
 from dpslice_jax.samplers.iteration import begin, finish, update_atoms
@@ -32,10 +31,11 @@ class BlockedGibbsKernel:
 
         shapes = clusters.counts.astype(alpha.dtype) + alpha / truncation
         live = tiles.slots_from(0, len(shapes)) < truncation
-        log_weights = jnp.where(live, call(streams.log_gamma, stream.fold(3), shapes), -jnp.inf)
+        log_weights = jnp.where(
+            live, native.call(streams.log_gamma, stream.fold(3), shapes), -jnp.inf
+        )
         drawn = update_atoms(stream.fold(4), state, model, opening, extent)
-        labels = call(
-            allocate_by_weight,
+        labels = allocate_by_weight(
             shards.own(model.points, stream.fold(5)),
             family,
             model.points,

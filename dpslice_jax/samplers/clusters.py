@@ -26,15 +26,17 @@ class Clusters(NamedTuple):
         return self.statistics.count
 
 
+@native.whole
 def relabel(state: State, points: Points, family: Likelihood) -> tuple[Clusters, Atom]:
     """Number the occupied clusters from the largest down, and move their atoms with them."""
     labels = points.pad_labels(state.labels)
     slots = tiles.num_slots(state.capacity)
-    statistics, extent = native.call(_summarise, family, points, labels, slots)
+    statistics, extent = _summarise(family, points, labels, slots)
     statistics, extent = shards.pooled(points, family, statistics), shards.most(points, extent)
-    return native.call(_renumber, state, labels, statistics, extent)
+    return _renumber(state, labels, statistics, extent)
 
 
+@native.whole
 def _renumber(
     state: State, labels: Array, statistics: Statistics, extent: Array
 ) -> tuple[Clusters, Atom]:
@@ -48,6 +50,7 @@ def _renumber(
     return clusters, tiles.take(state.atoms, order)
 
 
+@native.whole
 def _summarise(
     family: Likelihood, points: Points, labels: Array, slots: int
 ) -> tuple[Statistics, Array]:

@@ -4,7 +4,6 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from dpslice_jax.native import call
 from dpslice_jax.samplers.iteration import begin, finish, update_atoms
 from dpslice_jax.samplers.state import Draw, Info, Model, State
 from dpslice_jax.samplers.sweep import sweep_restaurant
@@ -24,15 +23,8 @@ class RestaurantKernel:
         # The collapsed sampler draws atoms too, but only to report them.
         drawn = update_atoms(stream.fold(3), state, model, opening, clusters.number)
         used = None if self.collapsed else drawn.atoms
-        swept = call(
-            sweep_restaurant,
-            stream.fold(4),
-            family,
-            model.points,
-            clusters,
-            used,
-            alpha,
-            state.capacity,
+        swept = sweep_restaurant(
+            stream.fold(4), family, model.points, clusters, used, alpha, state.capacity
         )
         allocated = swept.labels, drawn.atoms if self.collapsed else swept.atoms
         overflow = swept.refused > 0

@@ -42,20 +42,17 @@ def move_atoms(
     for_base, for_probes, for_moves = stream.split(3)
     slots = len(clusters.counts)
     room = slots + CANDIDATES
-    fresh = native.call(
-        draw_atoms,
+    fresh = draw_atoms(
         for_base,
         family,
         tiles.zeros(family.empty_statistics(points.data), room),
         tiles.zeros(tiles.at(atoms, 0), room),
         jnp.where(state.has_atoms, extent, jnp.maximum(extent, CANDIDATES)),
     ).atoms.position
-    positions = native.call(
-        _start, family, points, clusters, atoms.position, fresh, state.has_atoms
-    )
-    tuning = native.call(_tune_mass, for_probes, family, points, clusters, positions, state.tuning)
-    positions, log_likelihood, accepted = native.call(
-        _move, for_moves, family, points, clusters, positions, tuning
+    positions = _start(family, points, clusters, atoms.position, fresh, state.has_atoms)
+    tuning = _tune_mass(for_probes, family, points, clusters, positions, state.tuning)
+    positions, log_likelihood, accepted = _move(
+        for_moves, family, points, clusters, positions, tuning
     )
     gain = (accepted - TARGET_ACCEPTANCE) / jnp.sqrt(1 + tuning.done / 10)
     tuned = tuning._replace(
@@ -78,6 +75,7 @@ def _member_terms(
     return lambda position: jnp.where(member, family.log_density(Position(position), data), 0)
 
 
+@native.whole
 def _start(
     family: GradientFamily,
     points: Points,
@@ -95,6 +93,7 @@ def _start(
     return tiles.for_tiles(jnp.where(started, 0, clusters.number), choose, positions, 1)
 
 
+@native.whole
 def _tune_mass(
     stream: streams.Stream,
     family: GradientFamily,
@@ -127,6 +126,7 @@ def _tune_mass(
     return tuning._replace(log_information=lax.cond(warming, tune, lambda: tuning.log_information))
 
 
+@native.whole
 def _move(
     stream: streams.Stream,
     family: GradientFamily,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from dpslice_jax import streams
+from dpslice_jax import native, streams
 from dpslice_jax.families.base import Atom, Likelihood
 from dpslice_jax.parameters import GammaPrior
 from dpslice_jax.samplers import tiles
@@ -16,6 +16,7 @@ from dpslice_jax.special import lgamma, log_rising
 _GRID = 16
 
 
+@native.whole
 def update_alpha(
     stream: streams.Stream, prior: Array | GammaPrior, alpha: Array, num_clusters: Array, n: Array
 ) -> Array:
@@ -36,6 +37,7 @@ def update_alpha(
     return jnp.exp(jnp.where(larger, log_gamma[3], log_gamma[2])) / rate
 
 
+@native.whole
 def update_finite_alpha(
     stream: streams.Stream,
     prior: Array | GammaPrior,
@@ -72,6 +74,7 @@ def update_finite_alpha(
     return tiles.take(grid, jnp.sum(running < for_choice * running[-1], dtype=jnp.int32))
 
 
+@native.whole
 def update_base(
     stream: streams.Stream, family: Likelihood, state: State, atoms: Atom, num_clusters: Array
 ) -> dict[str, Array]:

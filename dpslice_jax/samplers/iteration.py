@@ -6,7 +6,6 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax import native
 from dpslice_jax.families.base import Atom, ConjugateFamily, GradientFamily, Likelihood
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.atoms import Drawn, draw_atoms
@@ -41,39 +40,24 @@ def begin(
     """
     chex.assert_rank(state.labels, 1)
     points, rng = model.points, stream.split(9)
-    clusters, atoms = native.call(relabel, state, points, model.family)
+    clusters, atoms = relabel(state, points, model.family)
     if collapsed and state.hyperparameters:
         # The points moved without atoms, and the base measure's update needs current ones.
         family = model.family.replace(**state.hyperparameters)
-        drawn = native.call(draw_atoms, rng[8], family, clusters.statistics, atoms, clusters.number)
+        drawn = draw_atoms(rng[8], family, clusters.statistics, atoms, clusters.number)
         atoms = drawn.atoms
-    learned = native.call(update_base, rng[0], model.family, state, atoms, clusters.number)
+    learned = update_base(rng[0], model.family, state, atoms, clusters.number)
     family = model.family.replace(**learned)
     if split_merge:
         assert isinstance(family, ConjugateFamily)
-        clusters = native.call(
-            split_or_merge,
-            rng[1],
-            family,
-            points,
-            clusters,
-            state.alpha,
-            state.capacity,
-            truncation,
+        clusters = split_or_merge(
+            rng[1], family, points, clusters, state.alpha, state.capacity, truncation
         )
     if truncation is None:
-        alpha = native.call(
-            update_alpha, rng[2], model.alpha, state.alpha, clusters.number, points.total
-        )
+        alpha = update_alpha(rng[2], model.alpha, state.alpha, clusters.number, points.total)
     else:
-        alpha = native.call(
-            update_finite_alpha,
-            rng[2],
-            model.alpha,
-            state.alpha,
-            clusters,
-            points.total,
-            truncation,
+        alpha = update_finite_alpha(
+            rng[2], model.alpha, state.alpha, clusters, points.total, truncation
         )
     return Opening(clusters, atoms, family, alpha, learned)
 
@@ -85,7 +69,7 @@ def update_atoms(
     clusters, atoms, family, _, _ = opening
     if isinstance(family, GradientFamily):
         return move_atoms(stream, family, model.points, clusters, atoms, extent, state)
-    return native.call(draw_atoms, stream, family, clusters.statistics, atoms, extent)
+    return draw_atoms(stream, family, clusters.statistics, atoms, extent)
 
 
 def finish(

@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import streams
+from dpslice_jax import native, streams
 from dpslice_jax.families.base import Atom, NetworkFamily
 from dpslice_jax.families.matrices import diagonal
-from dpslice_jax.native import call
 from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.allocation import Choice, pick
 from dpslice_jax.samplers.atoms import Drawn
@@ -63,28 +62,23 @@ class NetworkKernel:
         points, capacity, rng = model.points, state.capacity, stream.split(8)
         opening = begin(stream, state, model, split_merge=False)
         clusters, atoms, family, alpha, _ = opening
-        blocks = call(count_edges, points, clusters)
-        drawn = call(_draw_within, rng[6], family, blocks, atoms, clusters.number)
+        assert isinstance(family, NetworkFamily)
+        blocks = count_edges(points, clusters)
+        drawn = _draw_within(rng[6], family, blocks, atoms, clusters.number)
 
-        weights, log_rest = call(draw_weights, rng[3], clusters.counts, clusters.number, alpha)
-        slices = call(draw_slices, rng[4], weights, clusters.labels, points)
-        sticks = call(
-            extend_sticks,
-            rng[5],
-            weights,
-            log_rest,
-            clusters.number,
-            slices.lowest,
-            alpha,
-            capacity,
+        weights, log_rest = draw_weights(rng[3], clusters.counts, clusters.number, alpha)
+        slices = draw_slices(rng[4], weights, clusters.labels, points)
+        sticks = extend_sticks(
+            rng[5], weights, log_rest, clusters.number, slices.lowest, alpha, capacity
         )
         extent = jnp.minimum(sticks.number, capacity)
-        labels = call(
-            sweep, rng[7], family, points, clusters.labels, blocks, slices, sticks.weights, extent
+        labels = sweep(
+            rng[7], family, points, clusters.labels, blocks, slices, sticks.weights, extent
         )
         return finish(state, opening, drawn, (labels, drawn.atoms), sticks.number, sticks.overflow)
 
 
+@native.whole
 def count_edges(points: Points, clusters: Clusters) -> Blocks:
     labels, slots = clusters.labels, len(clusters.counts)
 
@@ -111,6 +105,7 @@ def log_marginal(family: NetworkFamily, blocks: Blocks, number: Array) -> Array:
     return tiles.for_tiles(number, add_rows, jnp.zeros((), streams.float_type()))
 
 
+@native.whole
 def sweep(
     stream: streams.Stream,
     family: NetworkFamily,
@@ -161,6 +156,7 @@ def _links(points: Points, labels: Array, node: Array, extent: Array, slots: int
     return tiles.for_tiles(extent, count, jnp.zeros(slots, jnp.int32))
 
 
+@native.whole
 def _draw_within(
     stream: streams.Stream, family: NetworkFamily, blocks: Blocks, atoms: Atom, number: Array
 ) -> Drawn:

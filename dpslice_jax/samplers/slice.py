@@ -4,7 +4,6 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from dpslice_jax.native import call
 from dpslice_jax.samplers import shards
 from dpslice_jax.samplers.allocation import allocate
 from dpslice_jax.samplers.iteration import begin, finish, update_atoms
@@ -26,34 +25,20 @@ class SliceKernel:
         opening = begin(stream, state, model, self.split_merge, collapsed=self.collapsed)
         clusters, _, family, alpha, _ = opening
 
-        weights, log_rest = call(draw_weights, rng[3], clusters.counts, clusters.number, alpha)
-        slices = call(draw_slices, shards.own(points, rng[4]), weights, clusters.labels, points)
+        weights, log_rest = draw_weights(rng[3], clusters.counts, clusters.number, alpha)
+        slices = draw_slices(shards.own(points, rng[4]), weights, clusters.labels, points)
         lowest = shards.least(points, slices.lowest)
-        weights, number, overflow = call(
-            extend_sticks,
-            rng[5],
-            weights,
-            log_rest,
-            clusters.number,
-            lowest,
-            alpha,
-            capacity,
+        weights, number, overflow = extend_sticks(
+            rng[5], weights, log_rest, clusters.number, lowest, alpha, capacity
         )
         extent = jnp.minimum(number, capacity)
         # Atoms are independent of weights and slices, so old and new ones are drawn together.
         drawn = update_atoms(rng[6], state, model, opening, extent)
         if self.collapsed:
-            labels = call(sweep_slices, rng[7], family, points, clusters, slices, weights, extent)
+            labels = sweep_slices(rng[7], family, points, clusters, slices, weights, extent)
             allocated = labels, drawn.atoms
         else:
-            allocated = call(
-                allocate,
-                shards.own(points, rng[7]),
-                family,
-                points,
-                slices,
-                weights,
-                drawn.atoms,
-                extent,
+            allocated = allocate(
+                shards.own(points, rng[7]), family, points, slices, weights, drawn.atoms, extent
             )
         return finish(state, opening, drawn, allocated, number, overflow)

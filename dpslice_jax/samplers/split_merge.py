@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax import streams
+from dpslice_jax import native, streams
 from dpslice_jax.families.base import ConjugateFamily, Statistics
 from dpslice_jax.fusion import once
 from dpslice_jax.samplers import shards, tiles
@@ -31,6 +31,7 @@ class Partners(NamedTuple):
     tickets: Array  # (slots,) uint32; in proportion to the chance of proposing it
 
 
+@native.whole
 def split_or_merge(
     stream: streams.Stream,
     family: ConjugateFamily,

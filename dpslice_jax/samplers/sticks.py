@@ -29,6 +29,7 @@ class Sticks(NamedTuple):
     overflow: Array  # () bool
 
 
+@native.whole
 def draw_weights(
     stream: streams.Stream, counts: Array, num_clusters: Array, alpha: Array
 ) -> tuple[Array, Array]:
@@ -43,6 +44,7 @@ def draw_weights(
     return jnp.where(counts > 0, jnp.exp(log_weights), 0), tiles.take(log_weights, num_clusters)
 
 
+@native.whole
 def draw_slices(stream: streams.Stream, weights: Array, labels: Array, points: Points) -> Slices:
     """u_i ~ Uniform(0, the weight of point i's cluster)."""
 
@@ -56,6 +58,7 @@ def draw_slices(stream: streams.Stream, weights: Array, labels: Array, points: P
     return Slices(values, points.by_row(jnp.min, values))
 
 
+@native.whole
 def extend_sticks(
     stream: streams.Stream,
     weights: Array,

@@ -45,6 +45,7 @@ def _width() -> int:
     return 4 if native.active() else 16
 
 
+@native.whole
 def sweep_slices(
     stream: streams.Stream,
     family: Likelihood,
@@ -68,6 +69,7 @@ def sweep_slices(
     return _sweep(stream, family, points, seating, log_prior, never, len(weights)).labels
 
 
+@native.whole
 def sweep_restaurant(
     stream: streams.Stream,
     family: Likelihood,

@@ -90,6 +90,17 @@ def test_a_mixed_table_with_the_defaults():
         posterior.plot_density(["city", "height"])
 
 
+def test_a_mixed_table_with_text_survives_saving(tmp_path):
+    frame, _, posterior = survey()
+    posterior.save(tmp_path / "run")
+    copy = dp.load(tmp_path / "run")
+    assert repr(copy.clusters()) == repr(posterior.clusters())
+    np.testing.assert_array_equal(copy.density(frame), posterior.density(frame))
+    np.testing.assert_equal(copy.hyperparameters, posterior.hyperparameters)
+    with pytest.raises(TypeError, match="Leave family out"):
+        dp.load(tmp_path / "run", dp.families.Mixed())
+
+
 @pytest.mark.parametrize(
     "data",
     [

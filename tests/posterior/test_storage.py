@@ -57,6 +57,13 @@ def test_files_of_version_1_open_whole(name):
     assert posterior.clusters().size.sum() == len(expected["last_labels"])
 
 
+def test_a_mixed_table_of_version_1_opens_whole():
+    posterior = dp.load(FIXTURES / "posterior-v1-mixed.dp")
+    expected = json.loads((FIXTURES / "posterior-v1.json").read_text())["mixed"]
+    assert posterior.labels[-1, -1].tolist() == expected["last_labels"]
+    np.testing.assert_allclose(posterior.density(expected["x"]), expected["density"], rtol=1e-4)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "run"
     path.write_text("old")

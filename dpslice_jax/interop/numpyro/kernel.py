@@ -155,7 +155,7 @@ class DPSlice(MCMCKernel):
         given = {}
         for name, chain in chains.items():
             points, family, _ = run.model(name)
-            given[name] = Given(*native.call(relabel, chain, points, family))
+            given[name] = Given(*relabel(chain, points, family))
         if nuts is not None:
             nuts = native.call(self._move_others, joint, given, nuts._replace(rng_key=for_nuts))
             free = nuts.z
