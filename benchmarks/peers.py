@@ -24,7 +24,7 @@ BAYESM = """
 given = commandArgs(TRUE); y = as.matrix(read.table(given[1])); d = ncol(y); pin = c(1, 1.0001)
 alpha = function(k) exp(digamma(k) - log(0.5772156649 + log(nrow(y))))
 k = uniroot(function(k) alpha(k) - 1, c(1, 50))$root
-prior = list(lambda_hyper = list(alim = 0.1 * pin, nulim = 3 * pin, vlim = pin / (d + 2)),
+prior = list(lambda_hyper = list(alim = 0.1 * pin, nulim = log(3) * pin, vlim = pin / (d + 2)),
              Prioralpha = list(Istarmin = k, Istarmax = k * 1.0001, power = 0.8))
 mcmc = list(R = as.integer(given[2]), nprint = 0, SCALE = FALSE, gridsize = 2)
 set.seed(0)
@@ -63,7 +63,9 @@ def bayesm(y, iterations):
         script, data = Path(folder, "run.R"), Path(folder, "y.txt")
         script.write_text(BAYESM)
         np.savetxt(data, y)
-        printed = subprocess.check_output(["Rscript", script, data, str(iterations)])
+        printed = subprocess.run(
+            ["Rscript", script, data, str(iterations)], capture_output=True, check=True
+        ).stdout
     seconds, *clusters = map(float, printed.split())
     return seconds, np.array(clusters)
 
@@ -72,9 +74,9 @@ def main():
     warnings.simplefilter("ignore", dp.ConvergenceWarning)  # the table shows the ESS
     header("data", "sampler", "iterations", "ms for each", "mean H", "ESS of H", "ESS/s of H")
     cases = {
-        "Old Faithful": (dp.datasets.faithful().data, (30_000, 3000, 20_000)),
-        "penguins": (dp.datasets.penguins().data, (30_000, 3000, 20_000)),
-        "4 clusters, 3,000 by 2": (separated_clusters(3000, 2, 4)[0], (20_000, 1000, 3000)),
+        "Old Faithful": (dp.datasets.faithful().data, (30_000, 2000, 6000)),
+        "penguins": (dp.datasets.penguins().data, (30_000, 2000, 6000)),
+        "4 clusters, 3,000 by 2": (separated_clusters(3000, 2, 4)[0], (20_000, 600, 1500)),
     }
     for name, (data, lengths) in cases.items():
         y = (data - data.mean(axis=0)) / data.std(axis=0)

@@ -92,7 +92,7 @@ def ari_boxes(results):
                 )
                 ax.set_xticks(range(len(aris)), list(aris))
         ax.set(title=f"Zipf data, {title}", xlabel="n", ylabel="ARI of single draws")
-    ax.legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     return figure
 
 

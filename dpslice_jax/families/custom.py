@@ -144,7 +144,8 @@ class Custom(GradientFamily):
 
     def log_density(self, atom: Position, data: Array) -> Array:
         parameters = self.parameters(atom)
-        return jax.vmap(lambda row: jnp.sum(self._log_terms(parameters, row)), 1)(data)
+        with jax.default_matmul_precision("highest"):  # which is not a GPU's default
+            return jax.vmap(lambda row: jnp.sum(self._log_terms(parameters, row)), 1)(data)
 
     def draw_atom(self, stream: streams.Stream, statistics: Count) -> Position:
         drawn = jax.tree.leaves(self._draw(streams.as_key(stream)))

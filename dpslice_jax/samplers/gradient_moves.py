@@ -154,7 +154,8 @@ def _move(
         step = jnp.exp(tuning.log_step) * streams.uniform(for_step)
         inverse_mass = 1 / (of_base + size.astype(step.dtype) * of_point)
         algorithm = family.transition(log_target, step, inverse_mass)
-        moved, info = algorithm.step(streams.as_key(for_move), algorithm.init(position))
+        with jax.default_matmul_precision("highest"):  # which is not a GPU's default
+            moved, info = algorithm.step(streams.as_key(for_move), algorithm.init(position))
         fit = moved.logdensity - family.log_prior(Position(moved.position)) + jnp.sum(offsets)
         found = jnp.stack([fit, _acceptance(info)])
         return tiles.put(positions, slot, moved.position), sums + jnp.where(size > 0, found, 0)

@@ -14,7 +14,13 @@ import dpslice_jax as dp
 from dpslice_jax import families
 from dpslice_jax.inference.model import build_model
 from tests import exact
-from tests.cases import CASES, run, survey
+from tests.cases import CASES, OTHERS, run, survey, truth
+
+
+@pytest.mark.parametrize("name", [name for name in OTHERS if name != "mixed"])
+def test_each_matches_enumeration_with_split_merge(name):
+    assert exact.matches(run(name, split_merge=True).labels, truth(name))
+    assert not exact.matches(run(name, split_merge=True).labels, truth(name, 1.25))
 
 
 def evidence(name, rows):
@@ -65,13 +71,13 @@ def test_a_mixed_table_with_the_defaults():
     assert adjusted_rand_score(groups, posterior.partition()) > 0.9
     assert (posterior.predict(frame[frame.columns[::-1]]) == posterior.partition()).mean() > 0.97
     table = posterior.clusters().to_pandas().loc[posterior.partition()[groups == 1][0]]
-    for quantity, truth in {
+    for quantity, expected in {
         "visits_rate visits": 9,
         "dose_coefficient dose": -0.2,
         "dose_coefficient intercept": 70,
         "city_probability city=Pisa": 0.8,
     }.items():
-        assert table.loc[quantity, "mean"] == pytest.approx(truth, rel=0.15)
+        assert table.loc[quantity, "mean"] == pytest.approx(expected, rel=0.15)
 
     cities = posterior.density(["Lyon", "Oslo", "Pisa"], columns="city")
     np.testing.assert_allclose(

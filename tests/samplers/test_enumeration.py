@@ -11,7 +11,7 @@ import dpslice_jax as dp
 from dpslice_jax.inference import methods
 from dpslice_jax.samplers import slice as slice_module
 from tests import exact
-from tests.cases import NORMAL_CASES, OTHERS, PRIOR, run, truth
+from tests.cases import NORMAL_CASES, PRIOR, run, truth
 
 ALPHAS = pytest.mark.parametrize("alpha", [1.0, PRIOR], ids=["fixed", "random"])
 
@@ -27,12 +27,6 @@ def test_enumeration_gives_the_known_posterior_of_neals_points():
 @pytest.mark.parametrize("name", NORMAL_CASES)
 def test_matches_enumeration(name, alpha):
     assert exact.matches(run(name, alpha).labels, truth(name, alpha))
-
-
-@pytest.mark.parametrize("name", [name for name in OTHERS if name != "mixed"])
-def test_the_other_families_match_enumeration_with_split_merge(name):
-    assert exact.matches(run(name, split_merge=True).labels, truth(name))
-    assert not exact.matches(run(name, 1.25, split_merge=True).labels, truth(name))
 
 
 @ALPHAS
