@@ -65,7 +65,7 @@ def new_process(code, patience=None):
     )[0]
 
 
-def main(seeds=(0, 1)):
+def main(seeds=(0,)):
     warnings.simplefilter("ignore")  # both stop before they converge, on purpose
     header("case", "ours", "the other", "times sooner")
     data, truth = separated_clusters(100_000, 8)

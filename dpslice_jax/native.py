@@ -5,7 +5,7 @@ is most of an iteration at small n, and nearly all of a point-by-point sweep. XL
 emit a call and everything in it as one function, which also compiles sooner. It does so
 itself only for tiny loops, so `call` asks for it with the attribute that XLA's own pass sets.
 
-Such a function cannot hold a scatter, a sort or a library routine. Code that needs one asks
+Such a function cannot hold a general scatter, a sort or a library routine. Code that needs one asks
 `active()`, and uses a plain loop if it is true.
 """
 

@@ -42,14 +42,18 @@ def by_quadrature(nodes, weights, log_joint):
     return special.softmax(np.log(weights)[:, None] + np.array([log_joint(x) for x in nodes]))
 
 
-def test_unknown_sigma_and_alpha_match_enumeration_with_quadrature():
+def over_sigma(alpha):
     nodes, weights = special.roots_hermitenorm(24)
-    sigmas, log_prior = np.exp(-0.5 + 0.5 * nodes), exact.dp_prior(6, PRIOR)
-    joint = by_quadrature(
-        sigmas,
-        weights,
-        lambda s: exact.log_joint(exact.LINE, exact.known_variance(s**2, 0.3, 2.0), log_prior),
-    )
+    sigmas, log_prior = np.exp(-0.5 + 0.5 * nodes), exact.dp_prior(6, alpha)
+
+    def log_joint(sigma):
+        return exact.log_joint(exact.LINE, exact.known_variance(sigma**2, 0.3, 2.0), log_prior)
+
+    return sigmas, by_quadrature(sigmas, weights, log_joint)
+
+
+def test_unknown_sigma_and_alpha_match_enumeration_with_quadrature():
+    sigmas, joint = over_sigma(PRIOR)
     draws = jax.device_get(stock().get_samples(group_by_chain=True))
     assert exact.matches(draws["y_labels"], joint.sum(axis=0))
     assert not exact.matches(draws["y_labels"], joint[12] / joint[12].sum())  # sigma held fixed
@@ -70,6 +74,21 @@ def test_unknown_sigma_and_alpha_match_enumeration_with_quadrature():
     found = [draws["sigma"], draws["alpha"], draws["y_num_clusters"], own, own * draws["sigma"]]
     expected = [sigmas[:, None], alphas[clusters - 1], clusters, means, means * sigmas[:, None]]
     assert exact.has_mean(np.stack(found, axis=-1), [np.sum(joint * e) for e in expected])
+
+
+def test_so_does_a_custom_likelihood_that_closes_over_a_site():
+    def custom(y):
+        sigma = numpyro.sample("sigma", dist.LogNormal(-0.5, 0.5))
+        family = families.Custom(dist.Normal(0.3, 2**0.5), lambda mean: dist.Normal(mean, sigma))
+        dp_mixture("y", family, obs=y)
+
+    options = {"num_chains": 2, "chain_method": jax.vmap, "progress_bar": False}
+    mcmc = MCMC(DPSlice(custom), num_warmup=300, num_samples=6000, **options)
+    mcmc.run(KEY, exact.LINE)
+    draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    sigmas, joint = over_sigma(1.0)
+    assert exact.matches(draws["y_labels"], joint.sum(axis=0))
+    assert exact.has_mean(draws["sigma"], sigmas @ joint.sum(axis=1))
 
 
 def test_print_summary_and_arviz(capsys):
