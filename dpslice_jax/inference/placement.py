@@ -16,7 +16,7 @@ from dpslice_jax.streams import Stream, float_type
 # pays to allocate its working memory. A chunk's calls together keep at most `CHUNK_BYTES`.
 CALL_BYTES, LARGE_CALL_BYTES, LARGE_CALL_DRAWS = 2**20, 64 * 2**20, 16
 CHUNK_BYTES = 128 * 2**20
-# On a CPU, up to this many chains get a call each.
+# On a CPU, chains share a call only if that leaves at least this many calls.
 FEWEST_CALLS = 8
 
 _compiled = jax.jit(run_chunk, static_argnames=("kernel", "room"), compiler_options=native.OPTIONS)
@@ -25,8 +25,8 @@ _compiled = jax.jit(run_chunk, static_argnames=("kernel", "room"), compiler_opti
 class Placement:
     """One device. States come and go as NumPy arrays, with a leading axis of chains.
 
-    An accelerator runs the chains under vmap. A CPU gives each its own call and shares the
-    calls among its cores, so one compiled chain serves any number of them.
+    An accelerator runs the chains under vmap. A CPU shares calls among its cores. A few chains
+    get a call each, and so share one compiled program; many go in equal groups.
     """
 
     def __init__(self, root: Stream, kernel: Kernel, model: Model) -> None:

@@ -53,7 +53,6 @@ def summarise(
 def _summarise_sorted(
     family: Likelihood, points: Points, labels: Array, slots: int
 ) -> tuple[Statistics, Array]:
-    piece = ROW
     empty = family.empty_statistics(points.data)
 
     def add_batch(number: Array, carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
@@ -62,20 +61,20 @@ def _summarise_sorted(
         own = tiles.read(labels, first, points.batch)
         extent = jnp.maximum(extent, jnp.max(own) + 1)
         used = jnp.minimum(extent, slots)
-        order, ends = _sort(own, jnp.minimum(points.n - first, points.batch), slots, used, piece)
+        order, ends = _sort(own, jnp.minimum(points.n - first, points.batch), slots, used, ROW)
 
         def add_slot(slot: Array, carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
             totals, begin = carry
             end = tiles.at(ends, slot)
 
-            def add_piece(number: Array, found: Statistics) -> Statistics:
-                start = begin + number * piece
-                data = points.at(first + tiles.read(order, start, piece))
+            def add_row(number: Array, found: Statistics) -> Statistics:
+                start = begin + number * ROW
+                data = points.at(first + tiles.read(order, start, ROW))
                 return family.combine(
-                    found, family.statistics(data, tiles.slots_from(start, piece) < end)
+                    found, family.statistics(data, tiles.slots_from(start, ROW) < end)
                 )
 
-            found = _loop(lax.div(end - begin + (piece - 1), jnp.int32(piece)), add_piece, empty)
+            found = _loop(lax.div(end - begin + (ROW - 1), jnp.int32(ROW)), add_row, empty)
             return tiles.put(totals, slot, family.combine(tiles.at(totals, slot), found)), end
 
         return _loop(used, add_slot, (totals, jnp.int32(0)))[0], extent
