@@ -20,7 +20,8 @@ import numpy as np
 
 import dpslice_jax as dp
 from benchmarks.common import header, paper_model, row, timed, timed_apart
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
 
 
 def by_sample(data, chains, iterations, mesh=None):

@@ -1,13 +1,13 @@
 """Exact Bayesian inference in Dirichlet process models, in JAX."""
 
 from dpslice_jax import bounds, datasets, families
+from dpslice_jax._core.parameters import GammaPrior
 from dpslice_jax.inference.algorithm import slice_sampler
+from dpslice_jax.inference.diagnostics import ConvergenceWarning
 from dpslice_jax.inference.empirical_bayes import empirical_bayes
 from dpslice_jax.inference.methods import TruncationWarning
 from dpslice_jax.inference.prior import prior_sampler, sample_prior
 from dpslice_jax.inference.sample import sample
-from dpslice_jax.parameters import GammaPrior
-from dpslice_jax.posterior.diagnostics import ConvergenceWarning
 from dpslice_jax.posterior.result import Posterior, load
 from dpslice_jax.samplers.state import grow
 

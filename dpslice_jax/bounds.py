@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gamma
 
-from dpslice_jax.arguments import count, seed_of
-from dpslice_jax.parameters import checked
+from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax._core.parameters import checked
 
 __all__ = [
     "almost_sure_constant",

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dpslice_jax.fusion import once
+from dpslice_jax._backend.fusion import once
 
 _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 import dpslice_jax as dp
-from dpslice_jax import families, native
-from dpslice_jax.posterior.draws import Draws
-from dpslice_jax.tables import read_table
+from dpslice_jax import families
+from dpslice_jax._backend import one_function as native
+from dpslice_jax.data.tables import read_table
+from dpslice_jax.inference.draws import Draws
 from tests import exact
 
 

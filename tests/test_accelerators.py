@@ -8,7 +8,8 @@ import numpyro.distributions as dist
 import pytest
 
 import dpslice_jax as dp
-from dpslice_jax import families, native
+from dpslice_jax import families
+from dpslice_jax._backend import one_function as native
 from dpslice_jax.inference import placement
 from dpslice_jax.inference.chunk import run_chunk
 from dpslice_jax.inference.methods import choose_kernel

@@ -7,13 +7,13 @@ import pytest
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax.families.moments import Moments, pooled
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points
+from dpslice_jax.data.tables import read_table
+from dpslice_jax.families.maths.moments import Moments, pooled
 from dpslice_jax.inference.model import build_model
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.clusters import relabel
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import initial_state
-from dpslice_jax.tables import read_table
 from tests import exact
 from tests.cases import CASES, natively, quick
 

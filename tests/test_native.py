@@ -11,11 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dpslice_jax as dp
-from dpslice_jax import families, native
-from dpslice_jax.families import matrices
-from dpslice_jax.fusion import once
+from dpslice_jax import families
+from dpslice_jax._backend import algebra as matrices
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend.fusion import once
+from dpslice_jax._core import tiles
 from dpslice_jax.inference.model import build_model
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.slice import SliceKernel
 from dpslice_jax.samplers.state import initial_state

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import dpslice_jax as dp
-from dpslice_jax.tables import read_table
+from dpslice_jax.data.tables import read_table
 
 COLUMNS = {"count": [1, 2, 3], "flag": [True, False, True], "size": [0.5, 1.5, 2.5]}
 VALUES = np.array([[1, 1, 0.5], [2, 0, 1.5], [3, 1, 2.5]])

@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-from dpslice_jax.datasets.dataset import Dataset
+from dpslice_jax.data.dataset import Dataset
 
 
 def _read(name: str) -> tuple[tuple[str, ...], np.ndarray]:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dpslice_jax.arguments import count, seed_of
-from dpslice_jax.datasets.dataset import Dataset
+from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax.data.dataset import Dataset
 
 CREDIT = "Simulated as in Franzolini and Gaffi, arXiv:2602.00878."
 

@@ -24,10 +24,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax.families.units import Units
-from dpslice_jax.parameters import GammaPrior, Parameters
+from dpslice_jax._core.parameters import GammaPrior, Parameters
+from dpslice_jax.data.tables import Table, read_table
+from dpslice_jax.data.units import Units
 from dpslice_jax.streams import Stream, float_type
-from dpslice_jax.tables import Table, read_table
 
 Data = Any  # arrays of shape (..., n)
 Atom = Any  # the parameters of one cluster

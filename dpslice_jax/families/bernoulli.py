@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax.families.dirichlet import DirichletFamily, Probabilities
-from dpslice_jax.families.units import Units, namespace, per_column
-from dpslice_jax.tables import Table
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units, namespace, per_column
+from dpslice_jax.families.maths.dirichlet import DirichletFamily, Probabilities
 
 
 @dataclasses.dataclass(frozen=True)

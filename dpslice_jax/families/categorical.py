@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax.arguments import count, is_integer
-from dpslice_jax.families.dirichlet import DirichletFamily, Probabilities
-from dpslice_jax.families.units import Units, namespace, per_column
-from dpslice_jax.parameters import static
+from dpslice_jax._core.arguments import count, is_integer
+from dpslice_jax._core.parameters import static
+from dpslice_jax.data.tables import Table, read_table, some
+from dpslice_jax.data.units import Units, namespace, per_column
+from dpslice_jax.families.maths.dirichlet import DirichletFamily, Probabilities
 from dpslice_jax.streams import float_type
-from dpslice_jax.tables import Table, read_table, some
 
 # Up to this many levels, comparing with each is faster than looking one up.
 MOST_COMPARED = 16

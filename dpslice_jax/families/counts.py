@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from dpslice_jax.parameters import is_traced
+from dpslice_jax._core.parameters import is_traced
+from dpslice_jax.data.tables import Table
 from dpslice_jax.special import gamma_excess
 from dpslice_jax.streams import float_type
-from dpslice_jax.tables import Table
 
 
 class Counts(NamedTuple):

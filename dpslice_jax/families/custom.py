@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax._core.parameters import is_traced, static
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units, namespace
 from dpslice_jax.families.base import Count, GradientFamily, Position
-from dpslice_jax.families.units import Units, namespace
-from dpslice_jax.parameters import is_traced, static
-from dpslice_jax.tables import Table
 
 LEAPFROG_STEPS = 5
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dpslice_jax.families.units import Units, is_near
-from dpslice_jax.parameters import GammaPrior
-from dpslice_jax.tables import Table
+from dpslice_jax._core.parameters import GammaPrior
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units, is_near
 
 KAPPA = GammaPrior(1.0, 2.0)
 # The prior mean of a cluster's variance, as a share of its column's.

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax.families.gaussian import LOG_TWO_PI, DiagonalAtom, IndependentGaussian
-from dpslice_jax.families.moments import Moments
-from dpslice_jax.families.units import Units
-from dpslice_jax.tables import Table
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units
+from dpslice_jax.families.maths.gaussian import LOG_TWO_PI, DiagonalAtom, IndependentGaussian
+from dpslice_jax.families.maths.moments import Moments
 
 
 @dataclasses.dataclass(frozen=True)

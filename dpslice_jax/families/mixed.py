@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpslice_jax._core.parameters import static
+from dpslice_jax.data.tables import Table, read_table
+from dpslice_jax.data.units import Units, namespace
 from dpslice_jax.families.base import Atom, ConjugateFamily, Data, Statistics
 from dpslice_jax.families.categorical import Categorical
 from dpslice_jax.families.normal import DiagonalNormal
-from dpslice_jax.families.units import Units, namespace
-from dpslice_jax.parameters import static
 from dpslice_jax.streams import Stream
-from dpslice_jax.tables import Table, read_table
 
 
 class Parts(NamedTuple):

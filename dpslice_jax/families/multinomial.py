@@ -10,12 +10,12 @@ from jax import Array
 from scipy import special
 
 from dpslice_jax import streams
+from dpslice_jax._backend.algebra import matmul
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units, namespace, per_column
 from dpslice_jax.families import counts
-from dpslice_jax.families.dirichlet import DirichletFamily, Probabilities, Tally
-from dpslice_jax.families.matrices import matmul
-from dpslice_jax.families.units import Units, namespace, per_column
+from dpslice_jax.families.maths.dirichlet import DirichletFamily, Probabilities, Tally
 from dpslice_jax.special import lgamma, log_rising
-from dpslice_jax.tables import Table
 
 # A row's total where there is no data to take it from.
 STAND_IN_TOTAL = 100

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend.algebra import cholesky, diagonal, invert, matmul, solve, solve_right
+from dpslice_jax._core.parameters import GammaPrior, is_traced
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units, namespace
 from dpslice_jax.families import defaults
-from dpslice_jax.families.gaussian import LOG_TWO_PI, about_prior_mean
-from dpslice_jax.families.matrices import cholesky, diagonal, invert, matmul, solve, solve_right
-from dpslice_jax.families.moments import Moments, MomentsFamily
-from dpslice_jax.families.units import Units, namespace
-from dpslice_jax.parameters import GammaPrior, is_traced
+from dpslice_jax.families.maths.gaussian import LOG_TWO_PI, about_prior_mean
+from dpslice_jax.families.maths.moments import Moments, MomentsFamily
 from dpslice_jax.special import gamma_excess, log_rising
-from dpslice_jax.tables import Table
 
 
 class FullAtom(NamedTuple):

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units
 from dpslice_jax.families import defaults
-from dpslice_jax.families.gaussian import LOG_TWO_PI, DiagonalAtom, IndependentGaussian
-from dpslice_jax.families.moments import Moments
-from dpslice_jax.families.units import Units
+from dpslice_jax.families.maths.gaussian import LOG_TWO_PI, DiagonalAtom, IndependentGaussian
+from dpslice_jax.families.maths.moments import Moments
 from dpslice_jax.special import gamma_excess, log_rising
-from dpslice_jax.tables import Table
 
 # The law of each variance under MultivariateNormal's default df.
 DEFAULT_SHAPE = 1.5

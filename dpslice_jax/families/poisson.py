@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units, per_column
 from dpslice_jax.families import counts
 from dpslice_jax.families.base import ConjugateFamily
-from dpslice_jax.families.moments import Moments
-from dpslice_jax.families.units import Units, per_column
+from dpslice_jax.families.maths.moments import Moments
 from dpslice_jax.special import gamma_excess
-from dpslice_jax.tables import Table
 
 
 class Rates(NamedTuple):

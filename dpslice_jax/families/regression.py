@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax._backend.algebra import cholesky, diagonal, invert, matmul
+from dpslice_jax._core.parameters import derived, static
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units, namespace
 from dpslice_jax.families import defaults
-from dpslice_jax.families.gaussian import LOG_TWO_PI
-from dpslice_jax.families.matrices import cholesky, diagonal, invert, matmul
-from dpslice_jax.families.moments import Moments, MomentsFamily
+from dpslice_jax.families.maths.gaussian import LOG_TWO_PI
+from dpslice_jax.families.maths.moments import Moments, MomentsFamily
 from dpslice_jax.families.normal import DEFAULT_SHAPE
-from dpslice_jax.families.units import Units, namespace
-from dpslice_jax.parameters import derived, static
 from dpslice_jax.special import gamma_excess, log_rising
-from dpslice_jax.tables import Table
 
 
 class Line(NamedTuple):

@@ -11,11 +11,11 @@ import scipy.sparse.linalg
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax._core.parameters import is_traced
+from dpslice_jax.data.tables import Table, read_table
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import NetworkFamily
-from dpslice_jax.families.units import Units
-from dpslice_jax.parameters import is_traced
 from dpslice_jax.special import log_beta, log_rising
-from dpslice_jax.tables import Table, read_table
 
 # The k-means start works on this many leading eigenvectors.
 EIGENVECTORS = 8

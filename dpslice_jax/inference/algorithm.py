@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from dpslice_jax import streams
-from dpslice_jax.arguments import count
+from dpslice_jax._core.arguments import count
+from dpslice_jax._core.parameters import is_traced
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.starts import checked_labels, without_gaps
-from dpslice_jax.parameters import is_traced
 from dpslice_jax.samplers.state import Info, Kernel, Model, State, initial_state
 
 if TYPE_CHECKING:

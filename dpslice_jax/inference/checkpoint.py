@@ -15,15 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dpslice_jax import archives
+from dpslice_jax._core import archives
+from dpslice_jax._core.parameters import Parameters
+from dpslice_jax.data.tables import some
 from dpslice_jax.families.base import Family, GradientFamily, Position
+from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.model import Prepared
 from dpslice_jax.inference.recording import Recorder
-from dpslice_jax.parameters import Parameters
-from dpslice_jax.posterior.draws import Draws
 from dpslice_jax.samplers.state import State, with_capacity
 from dpslice_jax.streams import Stream, float_type
-from dpslice_jax.tables import some
 
 VERSION = 1
 # Writing takes at most about this share of the run.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax import native
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
 from dpslice_jax.families.base import ConjugateFamily
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
 from dpslice_jax.streams import Stream, threefry
 

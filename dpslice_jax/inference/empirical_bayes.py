@@ -13,21 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax import native
-from dpslice_jax.arguments import count, seed_of
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax.data.tables import Table, some
+from dpslice_jax.data.units import namespace
 from dpslice_jax.families.base import ConjugateFamily, Family, NetworkFamily
-from dpslice_jax.families.units import namespace
 from dpslice_jax.inference.driver import run_chains
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.model import build_model, cast, checked_alpha, default_family, read_data
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule
 from dpslice_jax.inference.starts import initial_states, starting_labels
-from dpslice_jax.samplers import evidence, network, tiles
+from dpslice_jax.samplers import evidence, network
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
 from dpslice_jax.streams import Stream, float_type
-from dpslice_jax.tables import Table, some
 
 # The default optimiser's first step, in log units, and the share of it left at the end.
 LEARNING_RATE, FINAL_SHARE = 0.05, 0.02

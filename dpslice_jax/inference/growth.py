@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from dpslice_jax.samplers import tiles
+from dpslice_jax._core import tiles
 from dpslice_jax.samplers.state import State
 
 # By default the padding may grow until the chains' atoms take this much, or to this many.

@@ -8,9 +8,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
+from dpslice_jax.data.tables import Table
 from dpslice_jax.families.base import ConjugateFamily, Likelihood
-from dpslice_jax.posterior.draws import evenly
-from dpslice_jax.tables import Table
+from dpslice_jax.inference.draws import evenly
 
 AXES = CHAINS, DATA = "chains", "data"
 # Defaults and k-means starts come from at most this many rows of each process.

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dpslice_jax import native
+from dpslice_jax._backend import one_function as native
+from dpslice_jax.data.rows import Points
 from dpslice_jax.inference.chunk import Chunk, run_chunk
 from dpslice_jax.inference.layout import CHAINS, DATA, Layout, local_part
 from dpslice_jax.inference.placement import Placement, call_room
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import Draw, Kernel, Model, State
 from dpslice_jax.streams import Stream
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dpslice_jax.arguments import count
+from dpslice_jax._core.arguments import count
 from dpslice_jax.families.base import ConjugateFamily, Likelihood, NetworkFamily
 from dpslice_jax.samplers.blocked_gibbs import BlockedGibbsKernel
 from dpslice_jax.samplers.crp import RestaurantKernel

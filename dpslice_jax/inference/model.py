@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dpslice_jax import families
+from dpslice_jax._core.parameters import GammaPrior, checked, is_traced
+from dpslice_jax.data.rows import Points
+from dpslice_jax.data.tables import Table, read_table
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Data, Family
-from dpslice_jax.families.units import Units
-from dpslice_jax.parameters import GammaPrior, checked, is_traced
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import Model
 from dpslice_jax.streams import float_type
-from dpslice_jax.tables import Table, read_table
 
 DEFAULT_ALPHA = GammaPrior(1.0, 1.0)
 # A full covariance is the default up to this many columns, given this many rows for each.

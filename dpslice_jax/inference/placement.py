@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dpslice_jax import native
+from dpslice_jax._backend import one_function as native
 from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk, run_chunk
 from dpslice_jax.samplers.state import Draw, Kernel, Model, State
 from dpslice_jax.streams import Stream, float_type

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from dpslice_jax import streams
-from dpslice_jax.arguments import count, seed_of
+from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax._core.parameters import GammaPrior
+from dpslice_jax.data.rows import Points
 from dpslice_jax.families.base import Family, NetworkFamily
-from dpslice_jax.families.flat import Flat
+from dpslice_jax.families.maths.flat import Flat
 from dpslice_jax.inference.algorithm import as_algorithm
 from dpslice_jax.inference.model import Prepared, build_model, checked_family
-from dpslice_jax.parameters import GammaPrior
-from dpslice_jax.posterior.simulation import draw_base_atoms, draw_points
+from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
 from dpslice_jax.samplers import generative
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import Model, State
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from dpslice_jax.inference.chunk import Chunk, Trace, label_type
-from dpslice_jax.posterior.draws import Draws, evenly
+from dpslice_jax.inference.draws import Draws, evenly
 from dpslice_jax.samplers.state import Info
 
 # By default, label draws and their atoms take about this much, over all chains.

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from dpslice_jax.arguments import count, seed_of
-from dpslice_jax.inference import growth
+from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax._core.parameters import is_traced
+from dpslice_jax.inference import diagnostics, growth
 from dpslice_jax.inference.checkpoint import Checkpoint
 from dpslice_jax.inference.driver import run_chains
 from dpslice_jax.inference.layout import Layout
@@ -13,8 +14,6 @@ from dpslice_jax.inference.model import build_model, checked_alpha, read_data
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule, draws_in_budget
 from dpslice_jax.inference.starts import initial_states, starting_labels
-from dpslice_jax.parameters import is_traced
-from dpslice_jax.posterior import diagnostics
 from dpslice_jax.posterior.result import Posterior
 from dpslice_jax.streams import Stream
 

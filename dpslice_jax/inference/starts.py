@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.cluster.vq import vq
 
-from dpslice_jax.arguments import count, is_integer
+from dpslice_jax._core.arguments import count, is_integer
 from dpslice_jax.families.base import ConjugateFamily, Data, Family
 from dpslice_jax.inference import growth
 from dpslice_jax.samplers.state import Model, State, initial_state

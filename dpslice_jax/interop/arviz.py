@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dpslice_jax.optional import require
+from dpslice_jax._core.optional import require
 from dpslice_jax.posterior.result import Posterior
 
 MOST_POINTWISE = 2**28  # values of the pointwise log-likelihood: 2 GiB

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import softmax
 
 from dpslice_jax import families
-from dpslice_jax.arguments import count
-from dpslice_jax.families.gaussian import IndependentGaussian
+from dpslice_jax._core.arguments import count
+from dpslice_jax._core.optional import require
+from dpslice_jax._core.partitions import size_cost
+from dpslice_jax.data.tables import Table
+from dpslice_jax.families.maths.gaussian import IndependentGaussian
 from dpslice_jax.inference.sample import sample
-from dpslice_jax.optional import require
-from dpslice_jax.posterior.losses import size_cost
-from dpslice_jax.tables import Table
 
 require("sklearn", "sklearn")
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from dpslice_jax._core import display
+from dpslice_jax._core.optional import require
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
-from dpslice_jax.families.units import Units
-from dpslice_jax.optional import require
-from dpslice_jax.posterior import display
-from dpslice_jax.posterior.draws import Draws
+from dpslice_jax.inference.draws import Draws
 from dpslice_jax.posterior.predictive import dirichlet_weights
 
 SHOWN_CLUSTERS, SHOWN_ROWS = 8, 24

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpslice_jax.posterior.draws import Draws
-from dpslice_jax.posterior.losses import by_size, incidence, overlaps, size_cost
+from dpslice_jax._core.partitions import by_size, incidence, overlaps, size_cost
+from dpslice_jax.inference.draws import Draws
 
 # Limits on draws times points: for the final loss, and for screening the starts.
 FINAL_LABELS = 2**25

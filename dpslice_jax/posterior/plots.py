@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dpslice_jax.optional import require
-from dpslice_jax.posterior.draws import evenly
+from dpslice_jax._core.optional import require
+from dpslice_jax.inference.draws import evenly
 
 if TYPE_CHECKING:
     from dpslice_jax.posterior.result import Posterior

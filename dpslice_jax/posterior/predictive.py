@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Atom, ConjugateFamily, Data, Family
-from dpslice_jax.families.units import Units
-from dpslice_jax.posterior.blocks import Sums, map_rows, point_blocks
-from dpslice_jax.posterior.draws import Draws
-from dpslice_jax.posterior.simulation import draw_base_atoms, draw_points
-from dpslice_jax.tables import Table
+from dpslice_jax.inference.blocks import Sums, map_rows, point_blocks
+from dpslice_jax.inference.draws import Draws
+from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
 
 # Sticks are broken off the unoccupied mass until this share of it is left. That share then
 # gets its mean, the prior predictive density, so no mass is lost.

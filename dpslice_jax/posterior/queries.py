@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from dpslice_jax.data.tables import Table, some
 from dpslice_jax.families.base import Family
-from dpslice_jax.tables import Table, some
 
 
 def read_rows(family: Family, fitted: Table, x: Any, columns: tuple[int, ...]) -> Table:

@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from dpslice_jax.arguments import count, probability, seed_of
+from dpslice_jax._core import display
+from dpslice_jax._core.arguments import count, probability, seed_of
+from dpslice_jax._core.partitions import overlaps
+from dpslice_jax.data.tables import Table, some
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family, NetworkFamily
-from dpslice_jax.families.units import Units
-from dpslice_jax.posterior import diagnostics, display, plots, storage, uncertainty
+from dpslice_jax.inference import diagnostics
+from dpslice_jax.inference.draws import Draws
+from dpslice_jax.posterior import plots, storage, uncertainty
 from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
-from dpslice_jax.posterior.draws import Draws
-from dpslice_jax.posterior.losses import overlaps
 from dpslice_jax.posterior.partition import best_partition
 from dpslice_jax.posterior.predictive import Predictive
 from dpslice_jax.posterior.queries import read_rows
 from dpslice_jax.posterior.response import predict_response
-from dpslice_jax.tables import Table, some
 
 
 class Posterior:

@@ -5,14 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from dpslice_jax import archives, families
+from dpslice_jax import families
+from dpslice_jax._core import archives
+from dpslice_jax._core.parameters import GammaPrior
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
-from dpslice_jax.families.units import Units
-from dpslice_jax.parameters import GammaPrior
-from dpslice_jax.posterior.draws import Draws
-from dpslice_jax.posterior.simulation import draw_base_atoms
+from dpslice_jax.inference.draws import Draws
+from dpslice_jax.inference.simulation import draw_base_atoms
 from dpslice_jax.streams import float_type
-from dpslice_jax.tables import Table
 
 FORMAT = "dpslice_jax.posterior"
 VERSION = 1

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from dpslice_jax.posterior.draws import Draws
-from dpslice_jax.posterior.losses import by_size, incidence, size_cost
+from dpslice_jax._core.partitions import by_size, incidence, size_cost
+from dpslice_jax.inference.draws import Draws
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import loops as looped
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Batch, Points
 from dpslice_jax.families.base import Atom, Data, Likelihood
-from dpslice_jax.samplers import looped, tiles
-from dpslice_jax.samplers.points import Batch, Points
 from dpslice_jax.samplers.sticks import Slices
 
 Choice = tuple[Array, Array]  # each point's label so far, and the log of the mass it came from

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax import native
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
 from dpslice_jax.families.base import Atom, Likelihood, Statistics
-from dpslice_jax.samplers import tiles
 from dpslice_jax.streams import Stream, float_type
 
 

@@ -8,8 +8,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax import native, streams
-from dpslice_jax.samplers import shards, tiles
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax.samplers import shards
 from dpslice_jax.samplers.allocation import allocate_by_weight
 from dpslice_jax.samplers.iteration import begin, finish, update_atoms
 from dpslice_jax.samplers.state import Draw, Info, Model, State

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax import native
+from dpslice_jax._backend import loops as looped
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Batch, Points
 from dpslice_jax.families.base import Atom, Likelihood, Statistics
-from dpslice_jax.samplers import looped, shards, tiles
-from dpslice_jax.samplers.points import Batch, Points
+from dpslice_jax.samplers import shards
 from dpslice_jax.samplers.state import State
 
 

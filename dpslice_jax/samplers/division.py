@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points
 from dpslice_jax.families.base import ConjugateFamily, Data, Statistics
-from dpslice_jax.samplers import shards, tiles
-from dpslice_jax.samplers.points import Points
+from dpslice_jax.samplers import shards
 
 # Shards pool their sides' statistics up to this many times, each after twice as many points as the
 # last. The limit keeps their traffic from growing with the points.

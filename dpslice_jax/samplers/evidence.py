@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dpslice_jax._core import tiles
 from dpslice_jax.families.base import ConjugateFamily, Statistics
-from dpslice_jax.samplers import tiles
 from dpslice_jax.special import lgamma, log_rising
 from dpslice_jax.streams import float_type
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import window
 from dpslice_jax.families.base import Family
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.atoms import draw_atoms
-from dpslice_jax.samplers.points import window
 from dpslice_jax.samplers.slice import SliceKernel
 from dpslice_jax.samplers.state import Model, State
 

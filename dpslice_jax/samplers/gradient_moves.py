@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points
 from dpslice_jax.families.base import GradientFamily, Position
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.atoms import Drawn, draw_atoms
 from dpslice_jax.samplers.clusters import Clusters
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import State, Tuning
 
 # A chain starts each atom at the best of this many draws from the base.

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax._core.parameters import GammaPrior
 from dpslice_jax.families.base import Atom, Likelihood
-from dpslice_jax.parameters import GammaPrior
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.clusters import Clusters
 from dpslice_jax.samplers.state import State
 from dpslice_jax.special import lgamma, log_rising

@@ -6,8 +6,8 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
+from dpslice_jax._core import tiles
 from dpslice_jax.families.base import Atom, ConjugateFamily, GradientFamily, Likelihood
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.atoms import Drawn, draw_atoms
 from dpslice_jax.samplers.clusters import Clusters, relabel
 from dpslice_jax.samplers.gradient_moves import move_atoms

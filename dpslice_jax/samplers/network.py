@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend.algebra import diagonal
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points
 from dpslice_jax.families.base import Atom, NetworkFamily
-from dpslice_jax.families.matrices import diagonal
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.allocation import Choice, pick
 from dpslice_jax.samplers.atoms import Drawn
 from dpslice_jax.samplers.clusters import Clusters
 from dpslice_jax.samplers.iteration import begin, finish
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import Draw, Info, Model, State
 from dpslice_jax.samplers.sticks import Slices, draw_slices, draw_weights, extend_sticks
 

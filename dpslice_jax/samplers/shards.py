@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points
 from dpslice_jax.families.base import Likelihood, Statistics
-from dpslice_jax.samplers import tiles
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.streams import Stream
 
 

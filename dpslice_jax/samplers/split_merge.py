@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend.fusion import once
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points, running_count
 from dpslice_jax.families.base import ConjugateFamily, Statistics
-from dpslice_jax.fusion import once
-from dpslice_jax.samplers import shards, tiles
+from dpslice_jax.samplers import shards
 from dpslice_jax.samplers.clusters import Clusters
 from dpslice_jax.samplers.division import divide
-from dpslice_jax.samplers.points import Points, running_count
 from dpslice_jax.special import lgamma, log_beta, log_rising
 
 # Partners' chances are whole numbers up to this, so that their sum is exact at any capacity.

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpslice_jax._core import tiles
+from dpslice_jax._core.parameters import GammaPrior
+from dpslice_jax.data.rows import Points
 from dpslice_jax.families.base import Atom, Data, GradientFamily, Likelihood
-from dpslice_jax.parameters import GammaPrior
-from dpslice_jax.samplers import tiles
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.streams import Stream, float_type
 
 

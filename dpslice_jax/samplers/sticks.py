@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import native, streams
-from dpslice_jax.samplers import looped, tiles
-from dpslice_jax.samplers.points import Points
+from dpslice_jax import streams
+from dpslice_jax._backend import loops as looped
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points
 
 
 class Slices(NamedTuple):

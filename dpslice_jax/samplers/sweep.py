@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import native, streams
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points, window
 from dpslice_jax.families.base import Atom, ConjugateFamily, Count, Data, Likelihood, Statistics
-from dpslice_jax.families.flat import Flat
-from dpslice_jax.samplers import tiles
+from dpslice_jax.families.maths.flat import Flat
 from dpslice_jax.samplers.allocation import Choice, log_likelihoods, pick
 from dpslice_jax.samplers.clusters import Clusters
-from dpslice_jax.samplers.points import Points, window
 from dpslice_jax.samplers.sticks import Slices
 
 NEW = -2  # the choice of a new cluster

@@ -36,7 +36,7 @@ def test_the_density_of_a_new_row_is_the_enumerated_predictive(name, row):
     data = CASES[name].data
     expected = np.exp(evidence(name, np.vstack([data, row])) - evidence(name, data))
     predictive = run(name, split_merge=True)._predictive(num_draws=4000)
-    rows = dp.tables.read_table([row])
+    rows = dp.data.tables.read_table([row])
     (logs,) = predictive.log_density_draws(np.random.default_rng(0), rows)
     assert exact.has_mean(np.exp(logs)[None], expected)
     assert exact.has_mean(np.exp(logs)[None], np.exp(predictive.log_density(rows)))

@@ -5,8 +5,8 @@ from scipy import optimize, special
 
 import dpslice_jax as dp
 from dpslice_jax import families
+from dpslice_jax.data.tables import read_table
 from dpslice_jax.inference.empirical_bayes import _Scale
-from dpslice_jax.tables import read_table
 from tests import exact
 from tests.samplers.test_network import GRAPH
 

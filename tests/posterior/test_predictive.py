@@ -123,7 +123,7 @@ def test_bands_have_their_coverage_on_data_from_the_model():
 def test_the_random_measures_average_to_the_mean_density():
     posterior, x = run("normal"), np.array([[-6.0], [0.0], [2.0]])
     (logs,) = posterior._predictive().log_density_draws(
-        np.random.default_rng(0), dp.tables.read_table(x)
+        np.random.default_rng(0), dp.data.tables.read_table(x)
     )
     assert exact.has_mean(np.exp(logs)[None], posterior.density(x))
 

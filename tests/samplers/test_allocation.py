@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import special
 
-from dpslice_jax import families, native, streams
-from dpslice_jax.families.gaussian import DiagonalAtom
-from dpslice_jax.samplers import looped
+from dpslice_jax import families, streams
+from dpslice_jax._backend import loops as looped
+from dpslice_jax._backend import one_function as native
+from dpslice_jax.data.rows import ROW, Points, running_count
+from dpslice_jax.families.maths.gaussian import DiagonalAtom
 from dpslice_jax.samplers.allocation import allocate
-from dpslice_jax.samplers.points import ROW, Points, running_count
 from dpslice_jax.samplers.sticks import Slices
 from tests import exact
 from tests.cases import natively

@@ -16,13 +16,14 @@ import pytest
 from scipy import stats
 
 import dpslice_jax as dp
-from dpslice_jax import families, native, streams
+from dpslice_jax import families, streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax.data.rows import Points
+from dpslice_jax.data.tables import read_table
 from dpslice_jax.inference.methods import KERNELS
 from dpslice_jax.inference.model import DEFAULT_ALPHA, build_model
 from dpslice_jax.samplers import hyperparameters
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import initial_state
-from dpslice_jax.tables import read_table
 from tests import exact
 
 

@@ -54,7 +54,9 @@ def test_blocked_gibbs_matches_its_finite_model_and_warns(split_merge, tmp_path)
     # Its predictive is the finite model's too, after saving as well.
     posterior.save(tmp_path / "run")
     measures = dp.load(tmp_path / "run")._predictive()
-    (logs,) = measures.log_density_draws(np.random.default_rng(0), dp.tables.read_table([-3.5]))
+    (logs,) = measures.log_density_draws(
+        np.random.default_rng(0), dp.data.tables.read_table([-3.5])
+    )
     expected = np.exp(log_evidence(np.append(data, -3.5)) - log_evidence(data))
     assert exact.has_mean(np.exp(logs)[None], expected)
     assert exact.has_mean(np.exp(logs)[None], posterior.density(-3.5))

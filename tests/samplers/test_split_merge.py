@@ -8,11 +8,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import dpslice_jax as dp
 from dpslice_jax import streams
+from dpslice_jax.data.tables import read_table
 from dpslice_jax.inference.model import build_model
 from dpslice_jax.samplers import split_merge
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.state import initial_state
-from dpslice_jax.tables import read_table
 from tests import exact
 from tests.cases import CASES, blobs, run, truth
 

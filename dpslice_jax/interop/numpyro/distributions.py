@@ -15,10 +15,10 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions import Distribution, constraints
 
 from dpslice_jax import streams
+from dpslice_jax._core import tiles
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Atom, Data, Family
-from dpslice_jax.families.units import Units
-from dpslice_jax.samplers import tiles
-from dpslice_jax.tables import Table
 
 
 class _Site(Distribution):

@@ -11,13 +11,14 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points
 from dpslice_jax.families.base import ConjugateFamily, Position
 from dpslice_jax.interop.numpyro.distributions import flatten, pointwise
 from dpslice_jax.interop.numpyro.effects import Terms
 from dpslice_jax.interop.numpyro.sites import ROLE
-from dpslice_jax.samplers import evidence, tiles
+from dpslice_jax.samplers import evidence
 from dpslice_jax.samplers.clusters import Clusters
-from dpslice_jax.samplers.points import Points
 from dpslice_jax.samplers.state import Model
 from dpslice_jax.streams import float_type
 

@@ -14,16 +14,17 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import ParamInfo
 from numpyro.util import is_prng_key
 
-from dpslice_jax import native, streams
-from dpslice_jax.arguments import count
+from dpslice_jax import streams
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
+from dpslice_jax._core.arguments import count
+from dpslice_jax._core.parameters import is_traced
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.interop.numpyro import effects
 from dpslice_jax.interop.numpyro.distributions import flatten
 from dpslice_jax.interop.numpyro.joint import Free, Given, Joint, Values
 from dpslice_jax.interop.numpyro.survey import Process, survey
-from dpslice_jax.parameters import is_traced
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.state import State, initial_state
 

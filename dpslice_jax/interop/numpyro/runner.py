@@ -12,7 +12,8 @@ from jax import Array, lax
 from numpyro.infer import MCMC
 from numpyro.util import is_prng_key
 
-from dpslice_jax import native
+from dpslice_jax._backend import one_function as native
+from dpslice_jax._core import tiles
 from dpslice_jax.inference import growth
 from dpslice_jax.inference.driver import progress_bar
 from dpslice_jax.interop.numpyro.joint import Joint
@@ -24,7 +25,6 @@ from dpslice_jax.interop.numpyro.kernel import (
     DPSliceState,
     raise_fault,
 )
-from dpslice_jax.samplers import tiles
 from dpslice_jax.samplers.state import with_capacity
 
 # A chunk has at most this many iterations, and this many labels in all.

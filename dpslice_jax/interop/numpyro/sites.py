@@ -9,14 +9,14 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from dpslice_jax.arguments import count, is_integer
+from dpslice_jax._core import tiles
+from dpslice_jax._core.arguments import count, is_integer
+from dpslice_jax._core.parameters import GammaPrior
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Atom, Data, Family, NetworkFamily
-from dpslice_jax.families.units import Units
 from dpslice_jax.inference.model import cast, checked_alpha, checked_family
 from dpslice_jax.interop.numpyro.distributions import Atoms, Labels, Rows
 from dpslice_jax.interop.numpyro.effects import Effects
-from dpslice_jax.parameters import GammaPrior
-from dpslice_jax.samplers import tiles
 
 # The key in a site's `infer` that marks it as one of ours. Its value is the site's role.
 ROLE = "dp_slice"

@@ -9,13 +9,13 @@ import numpy as np
 from numpyro.distributions import MaskedDistribution
 from numpyro.ops.provenance import eval_provenance
 
+from dpslice_jax.data.tables import some
 from dpslice_jax.inference import starts
 from dpslice_jax.interop.numpyro import effects
 from dpslice_jax.interop.numpyro.joint import Free, Given, Joint, Run, Values, is_latent
 from dpslice_jax.interop.numpyro.sites import ROLE
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.state import initial_state
-from dpslice_jax.tables import some
 
 
 class Process(NamedTuple):

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from dpslice_jax.parameters import GammaPrior, is_traced
+from dpslice_jax._core.parameters import GammaPrior, is_traced
+from dpslice_jax.data.tables import Table, some
 from dpslice_jax.streams import float_type
-from dpslice_jax.tables import Table, some
 
 # A value this many typical deviations from the median is left out of its column's spread.
 FAR = 50.0

@@ -9,9 +9,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import scipy.sparse
 
-from dpslice_jax.arguments import is_integer
-from dpslice_jax.datasets.dataset import Dataset
-from dpslice_jax.parameters import is_traced
+from dpslice_jax._core.arguments import is_integer
+from dpslice_jax._core.parameters import is_traced
+from dpslice_jax.data.dataset import Dataset
 
 Column = tuple[np.ndarray, tuple[Any, ...] | None]  # its values, and the labels that they number
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax import native
+from dpslice_jax._backend import one_function as native
 
 T = TypeVar("T")
 

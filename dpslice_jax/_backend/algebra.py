@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax import native
+from dpslice_jax._backend import one_function as native
 
 # Up to this order, a plain loop in one compiled function beats a call to LAPACK.
 MOST_LOOPED = 64

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dpslice_jax.posterior import display
-from dpslice_jax.posterior.draws import Draws, evenly
-from dpslice_jax.posterior.losses import incidence, size_cost
+from dpslice_jax._core import display
+from dpslice_jax._core.partitions import incidence, size_cost
+from dpslice_jax.inference.draws import Draws, evenly
 
 TRACES = ("num_clusters", "alpha", "log_likelihood")
 R_HAT_LIMIT = 1.1

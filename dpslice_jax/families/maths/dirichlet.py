@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import ConjugateFamily, Data
-from dpslice_jax.families.units import Units
 from dpslice_jax.special import gamma_excess
 
 # The log probability of the padding. It is finite, so that a count of zero cancels it.

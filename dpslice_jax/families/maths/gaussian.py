@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax.families.moments import Moments, MomentsFamily
-from dpslice_jax.families.units import Units
-from dpslice_jax.tables import Table
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units
+from dpslice_jax.families.maths.moments import Moments, MomentsFamily
 
 LOG_TWO_PI = math.log(2 * math.pi)
 

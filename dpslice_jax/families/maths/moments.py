@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dpslice_jax._backend.algebra import matmul
 from dpslice_jax.families.base import ConjugateFamily
-from dpslice_jax.families.matrices import matmul
 
 
 class Moments(NamedTuple):

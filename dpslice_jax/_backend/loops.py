@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax import streams
+from dpslice_jax._core import tiles
+from dpslice_jax.data.rows import Points, window
 from dpslice_jax.families.base import Atom, Likelihood, Statistics
-from dpslice_jax.samplers import tiles
-from dpslice_jax.samplers.points import Points, window
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax.families.base import Atom, Data, Family
-from dpslice_jax.posterior.blocks import map_rows, points_at
+from dpslice_jax.inference.blocks import map_rows, points_at
 from dpslice_jax.streams import Stream
 
 # Each point takes a copy of its atom, so points are drawn this many at a time.

@@ -1,0 +1,1 @@
+"""What every layer shares: argument checks, pytrees of parameters, slots, files and display."""

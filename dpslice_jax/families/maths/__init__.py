@@ -1,0 +1,1 @@
+"""The mathematics of each family, in working units. Nothing here reads or names a column."""
