@@ -3,14 +3,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Versions to install in place of the newest, such as jax==0.11.*
+PINS ?=
+LOWEST := $(shell grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | tr '>' '=')
+PYTEST := $(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-all test-backend test-lowest lint
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+test: $(VENV)/.test
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.test
+	$(PYTEST)
+
+# What depends on the version of jaxlib.
+test-backend: $(VENV)/.test
+	$(PYTEST) --dist=load tests/test_backend.py
+
+# The short tier on the lowest version of every dependency. It needs Python 3.11.
+test-lowest:
+	$(MAKE) test VENV=.venv-lowest PINS="$(LOWEST)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -21,6 +36,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra that has been installed.
-$(VENV)/.plot $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/.plot $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS:%='%')
 	touch $@

@@ -21,7 +21,7 @@ import numpy as np
 import dpslice_jax as dp
 from benchmarks.common import header, paper_model, row, timed, timed_apart
 from dpslice_jax import streams
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend import choose
 
 
 def by_sample(data, chains, iterations, mesh=None):
@@ -63,8 +63,7 @@ CASES = (  # how, points, chains, iterations, turns
 NOTES = {by_sample: "", by_vmap: ", under your own `jax.vmap`", by_mesh: ", on a mesh of all cores"}
 
 
-@functools.partial(jax.jit, static_argnums=1, compiler_options=native.OPTIONS)
-def floor(y, clusters, iterations):
+def floor(backend, y, clusters, iterations):
     """Only n times H likelihood terms, and two uniforms for each point."""
 
     def one(turn, total):
@@ -73,17 +72,14 @@ def floor(y, clusters, iterations):
         total += streams.uniform(stream.fold(0), y.shape) * streams.uniform(stream.fold(1), y.shape)
         return total + sum(jnp.exp(-0.5 * (y - mean) ** 2) for mean in means)
 
-    with native.allowed():
-        return native.call(lambda: jax.lax.fori_loop(0, iterations, one, y))
+    return backend.compile(lambda _: jax.lax.fori_loop(0, iterations, one, y))
 
 
 def floor_seconds(y, clusters):
     iterations = 2 * 10**7 // len(y)
-    floor(y, clusters, 1).block_until_ready()
-    return (
-        min(timed(lambda: floor(y, clusters, iterations).block_until_ready())[0] for _ in range(3))
-        / iterations
-    )
+    run = functools.partial(choose().jit(floor, static_argnums=(0, 2)), choose(), y, clusters)
+    run(1).block_until_ready()
+    return min(timed(lambda: run(iterations).block_until_ready())[0] for _ in range(3)) / iterations
 
 
 def main():

@@ -10,7 +10,8 @@ out here because the kernels need three things that `jax.random` does not give:
 """
 
 import math
-from typing import Any, NamedTuple
+import zlib
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,20 +20,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dpslice_jax._backend.fusion import once
+from dpslice_jax._core.types import AnyArray, float_type
 
 _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def float_type() -> Any:
-    """float32, or float64 if the user has switched x64 on."""
-    return jnp.result_type(float)
-
-
 class Stream(NamedTuple):
     """A 64-bit Threefry key. Like a JAX key: draw from it once, or fold it."""
 
-    words: Array  # (..., 2) uint32
+    words: AnyArray  # (..., 2) uint32
 
     def fold(self, index: ArrayLike) -> "Stream":
         """The substream with this index.
@@ -42,6 +39,10 @@ class Stream(NamedTuple):
         """
         step = jnp.asarray(index).astype(jnp.uint32) + np.uint32(1)
         return Stream(jnp.add(*jnp.broadcast_arrays(self.words * _MULTIPLIERS, step[..., None])))
+
+    def named(self, name: str) -> "Stream":
+        """The substream of a kernel's step. Adding a step then changes no other's draws."""
+        return self.fold(np.uint32(zlib.crc32(name.encode())))
 
     def split(self, count: int) -> list["Stream"]:
         return [self.fold(index) for index in range(count)]
@@ -107,9 +108,9 @@ def words(stream: Stream, shape: tuple[int, ...]) -> Array:
     return threefry(stream, _counters(shape))[0]
 
 
-def uniform_at(stream: Stream, index: ArrayLike) -> Array:
-    """One uniform on (0, 1) for each index."""
-    return open_unit(*threefry(stream, index))
+def uniform_at(stream: Stream, index: ArrayLike, turn: ArrayLike = 0) -> Array:
+    """One uniform on (0, 1) for each index, and another on each turn."""
+    return open_unit(*threefry(stream, index, turn))
 
 
 def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:

@@ -6,12 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import dpslice_jax as dp
-from dpslice_jax import families
-from dpslice_jax._backend import one_function as native
+from dpslice_jax import families, streams
+from dpslice_jax._backend import ARRAYS
+from dpslice_jax._backend.cpu import CPU
 from dpslice_jax.data.tables import read_table
+from dpslice_jax.inference import methods
 from dpslice_jax.inference.draws import Draws
+from dpslice_jax.inference.model import build_model
+from dpslice_jax.samplers.clusters import relabel
+from dpslice_jax.samplers.kernel import Kernel
+from dpslice_jax.samplers.state import initial_state
 from tests import exact
 
 
@@ -89,6 +96,7 @@ def _side_by_side(*cases):
 OTHERS["mixed"] = _side_by_side(*OTHERS.values())
 CASES |= OTHERS
 PRIOR = dp.GammaPrior(2.0, 1.5)
+BACKENDS = pytest.mark.parametrize("backend", [ARRAYS, CPU], ids=["arrays", "cpu"])
 
 
 @functools.cache
@@ -124,14 +132,37 @@ def quick(data=exact.LINE, key=0, **options):
     return dp.sample(key, data, **defaults | options)
 
 
-def natively(function):
-    """The function jitted as the driver would on a CPU: whole, in its looped form."""
+def prepare(data, family, alpha=1.0):
+    return build_model(data, family, dp.DirichletProcess(alpha))
 
-    def whole(*arguments):
-        with native.allowed():
-            return native.call(function, *arguments)
 
-    return jax.jit(whole, compiler_options=native.OPTIONS)
+def on(backend, function):
+    """`function(backend, ...)`, jitted as one step of a kernel."""
+    return backend.jit(functools.partial(backend.compile, function))
+
+
+def alone(move, name, chains=16, steps=4000, backend=ARRAYS, alpha=1.0):
+    """The labels of chains that do nothing but one move, (chain, draw, n)."""
+    data, family, _ = CASES[name]
+    model, kernel = prepare(data, family, alpha).model, Kernel((relabel, move))
+    state = initial_state(np.zeros(len(data), np.int32), model, 8)
+
+    def chain(model, root):
+        def one(state, t):
+            state = kernel(backend, root.fold(t), state, model).state
+            return state, state.labels
+
+        return jax.lax.scan(one, state, np.arange(steps))[1]
+
+    roots = jax.vmap(streams.from_key)(jax.random.split(jax.random.key(0), chains))
+    every = backend.jit(lambda model: backend.map_chains(functools.partial(chain, model), roots))
+    return np.asarray(every(model))[:, 200:]
+
+
+def with_kernel(monkeypatch, change):
+    """Have method="slice" run `change(its steps)`."""
+    right = methods.KERNELS["slice"]
+    monkeypatch.setitem(methods.KERNELS, "slice", lambda *a: Kernel(tuple(change(right(*a).steps))))
 
 
 def assert_same(first, second):

@@ -9,15 +9,13 @@ import pytest
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax._backend import one_function as native
-from dpslice_jax.inference import placement
+from dpslice_jax._backend import ARRAYS
 from dpslice_jax.inference.chunk import run_chunk
 from dpslice_jax.inference.methods import choose_kernel
-from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.starts import initial_states
 from dpslice_jax.streams import Stream
 from tests import exact
-from tests.cases import CASES, PRIOR, run, truth
+from tests.cases import CASES, PRIOR, prepare, run, truth
 
 MODELS = {
     "large": (np.random.default_rng(0).normal(size=(3000, 2)), None),
@@ -30,8 +28,7 @@ MODELS = {
 
 @pytest.fixture(autouse=True)
 def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(native, "available", lambda: False)
-    monkeypatch.setattr(placement, "_group_size", lambda chains: chains)
+    monkeypatch.setenv("DPSLICE_BACKEND", "accelerator")
 
 
 def exported(function, *arguments):
@@ -57,10 +54,13 @@ def exported(function, *arguments):
     ],
 )
 def test_every_kernel_exports_with_full_precision_products(method, name, split_merge):
-    model, _, table, _ = build_model(*MODELS[name], PRIOR)
+    model, _, table, _ = prepare(*MODELS[name], PRIOR)
     states, _ = initial_states(np.zeros((2, len(table.values)), np.int32), model, 16, None, 9, 1)
     chunk = functools.partial(
-        run_chunk, kernel=choose_kernel(method, split_merge, model.family), room=2
+        run_chunk,
+        backend=ARRAYS,
+        kernel=choose_kernel(method, split_merge, model.family),
+        most_kept=2,
     )
     root, span = Stream(np.zeros(2, np.uint32)), (np.int32(0), np.int32(4), np.zeros(4, bool))
     text = exported(chunk, root, np.arange(2, dtype=np.int32), states, model, *span)

@@ -7,9 +7,12 @@ import pytest
 from scipy import stats
 
 from dpslice_jax import bounds, streams
+from dpslice_jax._backend import ARRAYS
+from dpslice_jax.samplers.kernel import Iteration
+from dpslice_jax.samplers.state import Clusters, initial_state
 from dpslice_jax.samplers.sticks import extend_sticks
 from tests import exact
-from tests.cases import quick
+from tests.cases import prepare, quick
 
 X = np.array([1e-3, 1e-2, 3e-2])
 
@@ -49,10 +52,16 @@ def test_singletons_are_the_worst_case_and_obey_the_slice_bound(sizes):
 
 
 def test_the_kernels_stick_count_is_one_plus_poisson():
+    model = prepare(exact.LINE, None, 2.0).model
+    it = Iteration.start(ARRAYS, initial_state(np.zeros(6, np.int32), model, 64), model).replace(
+        clusters=Clusters(None, None, jnp.int32(0)),
+        weights=jnp.zeros(72),
+        log_rest=jnp.zeros(()),
+        lowest_slice=0.01,
+    )
+
     def count(stream):
-        return extend_sticks(
-            stream, jnp.zeros(72), jnp.zeros(()), jnp.int32(0), 0.01, 2.0, 64
-        ).number
+        return extend_sticks.run(stream, it).num_components
 
     counts = jax.jit(jax.vmap(count))(streams.from_key(jax.random.key(0)).fold(jnp.arange(50_000)))
     values = np.arange(3, 18)

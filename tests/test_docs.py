@@ -1,5 +1,6 @@
 """Every example in the README, the docs and the notebooks runs."""
 
+import doctest
 import inspect
 import re
 import runpy
@@ -35,6 +36,25 @@ def test_examples_run(page):
     exec(compile("\n".join(examples), page.name, "exec"), {})
 
 
+@pytest.mark.parametrize(
+    "documented",
+    [
+        dp.sample,
+        dp.slice_sampler,
+        dp.sample_prior,
+        dp.empirical_bayes,
+        dp.DirichletProcess,
+        dp.load,
+        interop.dp_mixture,
+    ],
+    ids=lambda value: value.__name__,
+)
+def test_docstring_examples_run(documented):
+    (example,) = doctest.DocTestFinder(recurse=False).find(documented)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted and not result.failed
+
+
 def test_links_lead_to_files():
     for page in PAGES:
         for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
@@ -43,7 +63,7 @@ def test_links_lead_to_files():
 
 def test_the_reference_covers_the_public_interface():
     reference = (ROOT / "docs/reference.md").read_text()
-    methods = [name for name in vars(dp.Posterior) if not name.startswith("_")]
+    methods = [name for name in dir(dp.Posterior) if not name.startswith("_")]
     arguments = inspect.signature(dp.sample).parameters
     names = [
         *dp.__all__,

@@ -4,31 +4,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import dpslice_jax as dp
 from dpslice_jax import families
 from dpslice_jax._core import tiles
-from dpslice_jax.data.rows import Points
+from dpslice_jax.data.rows import Rows
 from dpslice_jax.data.tables import read_table
 from dpslice_jax.families.maths.moments import Moments, pooled
-from dpslice_jax.inference.model import build_model
-from dpslice_jax.samplers.clusters import relabel
+from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.state import initial_state
 from tests import exact
-from tests.cases import CASES, natively, quick
+from tests.cases import BACKENDS, CASES, on, prepare, quick
 
 
-@pytest.mark.parametrize("compiled", [jax.jit, natively], ids=["in tiles", "looped"])
-def test_statistics_of_a_million_points_are_accurate(compiled):
+@BACKENDS
+def test_statistics_of_a_million_points_are_accurate(backend):
     rng = np.random.default_rng(0)
     labels = np.repeat([0, 1], 10**6).astype(np.int32)
     # Copies of 3.1, and a tight cluster far from the origin.
     data = np.where(labels == 0, 3.1, 1000 + 0.1 * rng.normal(size=len(labels))).astype(np.float32)
     rare = rng.choice(len(labels), 60, replace=False)
-    labels[rare] = 2 + np.arange(60) % 12  # light clusters, which are summed by scattered rows
-    model, *_ = build_model(read_table(exact.LINE), CASES["normal"].family, 1.0)
+    labels[rare] = 2 + np.arange(60) % 12  # light clusters, which are summed by scattered strips
+    model, *_ = prepare(read_table(exact.LINE), CASES["normal"].family, 1.0)
     state = initial_state(labels, model, 16)
-    clusters, _ = compiled(relabel)(state, Points.of(data[None]), model.family)
+    clusters, _, _ = on(backend, find_clusters)(state, Rows.of(data[None]), model.family)
     renamed = np.asarray(clusters.labels)[: len(labels)]
     assert clusters.number == 14
     for k in range(14):
@@ -92,3 +92,7 @@ def test_a_million_points_stay_right_for_200_iterations():
         means = np.bincount(labels, data.data)[large] / sizes[large]
         np.testing.assert_allclose(np.sort(means), [-3, 0, 3], atol=0.02)
         np.testing.assert_allclose(sizes[large] / 10**6, 1 / 3, atol=0.01)
+        # A draw agrees with the start only as often as two independent draws of a label do.
+        chances = special.softmax(-0.5 * (data.data[:, None] - [-3, 0, 3]) ** 2, axis=1)
+        same = labels == large[np.argsort(means)][data.labels]
+        assert same.mean() == pytest.approx(np.sum(chances**2, axis=1).mean(), abs=0.01)

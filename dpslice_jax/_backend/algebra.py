@@ -1,81 +1,112 @@
-"""Products, factors and solves of one small matrix."""
+"""Products, factors and solves of one small matrix, in two forms."""
 
+import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend.one_function import PrefersLibrary
+from dpslice_jax._core import tiles
 
 # Up to this order, a plain loop in one compiled function beats a call to LAPACK.
 MOST_LOOPED = 64
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """A matrix product at full precision, which is not a GPU's default."""
-    if not native.active():
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    # Inside one function XLA's own product is not vectorised, and these sums are.
-    if b.ndim == 1:
-        return jnp.sum(a * (b if a.ndim == 1 else b[None]), axis=-1)
-    if a.ndim == 1:
-        return jnp.sum(a[:, None] * b, axis=0)
-    if len(b) > b.shape[1]:
-        return jnp.sum(a[:, None] * b.T[None], axis=2)
-    return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
 def diagonal(matrix: Array) -> Array:
     return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
 
 
-def cholesky(matrix: Array) -> Array:
-    # Rounding can leave a nearly singular matrix indefinite. Raising the diagonal by a few
-    # units in its last place covers that, and is itself no more than a rounding error.
-    d = len(matrix)
-    lift = 1 + 4 * math.sqrt(d) * np.finfo(matrix.dtype).eps * np.eye(d)
-    matrix = matrix * lift.astype(matrix.dtype)
-    if not _looped(matrix):
-        return lax.linalg.cholesky(matrix, symmetrize_input=False)
-    index = jnp.arange(d, dtype=jnp.int32)
+class Algebra:
+    """By XLA's library routines."""
 
-    def eliminate(j: Array, work: Array) -> Array:
-        # The rows above j hold the factor's columns, and the rest what is left of the matrix.
-        row = _row(work, j)
-        column = jnp.where(index >= j, row / jnp.sqrt(_row(row, j)), 0)
-        return jnp.where((index == j)[:, None], column[None], work - jnp.outer(column, column))
+    def matmul(self, a: Array, b: Array) -> Array:
+        """A matrix product at full precision, which is not a GPU's default."""
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(d), eliminate, matrix).T
+    def cholesky(self, matrix: Array) -> Array:
+        # Rounding can leave a nearly singular matrix indefinite. Raising the diagonal by a few
+        # units in its last place covers that, and is itself no more than a rounding error.
+        d = len(matrix)
+        lift = 1 + 4 * math.sqrt(d) * np.finfo(matrix.dtype).eps * np.eye(d)
+        return self._factor(matrix * lift.astype(matrix.dtype))
 
-
-def solve(lower: Array, right: Array) -> Array:
-    """The X with `lower @ X = right`, for a lower triangular matrix."""
-    if not _looped(lower):
+    def solve(self, lower: Array, right: Array) -> Array:
+        """The X with `lower @ X = right`, for a lower triangular matrix."""
         return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
-    index = jnp.arange(len(lower), dtype=jnp.int32)[:, None]
 
-    def substitute(j: Array, work: Array) -> Array:
-        column = _row(lower.T, j)
-        row = (_row(work, j) / _row(column, j))[None]
-        return jnp.where(index > j, work - column[:, None] * row, jnp.where(index == j, row, work))
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(lower)), substitute, right)
-
-
-def solve_right(lower: Array, left: Array) -> Array:
-    """The X with `X @ lower = left`."""
-    if not _looped(lower):
+    def solve_right(self, lower: Array, left: Array) -> Array:
+        """The X with `X @ lower = left`."""
         return lax.linalg.triangular_solve(lower, left, left_side=False, lower=True)
-    return solve(lower.T[::-1, ::-1], left.T[::-1])[::-1].T
+
+    def invert(self, lower: Array) -> Array:
+        return self.solve(lower, jnp.eye(len(lower), dtype=lower.dtype))
+
+    def squared_norms(self, root: Array, gaps: Array) -> Array:
+        """Of each column of `root @ gaps`."""
+        z = self.matmul(root, gaps)
+        if len(root) > 64:
+            return jnp.sum(z**2, axis=0)
+        # A CPU adds a few rows faster than it reduces a short axis.
+        return functools.reduce(jnp.add, [row**2 for row in z])
+
+    def _factor(self, matrix: Array) -> Array:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-def invert(lower: Array) -> Array:
-    return solve(lower, jnp.eye(len(lower), dtype=lower.dtype))
+class LoopedAlgebra(Algebra):
+    """By plain loops and sums, which one compiled function can hold."""
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        # Inside one function XLA's own product is not vectorised, and these sums are.
+        if b.ndim == 1:
+            return jnp.sum(a * (b if a.ndim == 1 else b[None]), axis=-1)
+        if a.ndim == 1:
+            return jnp.sum(a[:, None] * b, axis=0)
+        if len(b) > b.shape[1]:
+            return jnp.sum(a[:, None] * b.T[None], axis=2)
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+    def solve(self, lower: Array, right: Array) -> Array:
+        index = _index(lower)[:, None]
+
+        def substitute(j: Array, work: Array) -> Array:
+            column = _row(lower.T, j)
+            row = (_row(work, j) / _row(column, j))[None]
+            done = jnp.where(index == j, row, work)
+            return jnp.where(index > j, work - column[:, None] * row, done)
+
+        return tiles.repeat(len(lower), substitute, right)
+
+    def solve_right(self, lower: Array, left: Array) -> Array:
+        return self.solve(lower.T[::-1, ::-1], left.T[::-1])[::-1].T
+
+    def squared_norms(self, root: Array, gaps: Array) -> Array:
+        def add_row(total: Array, row: Array) -> tuple[Array, None]:
+            return total + functools.reduce(jnp.add, map(jnp.multiply, row, gaps)) ** 2, None
+
+        return lax.scan(add_row, jnp.zeros_like(gaps[0]), root, unroll=len(root) <= 4)[0]
+
+    def _factor(self, matrix: Array) -> Array:
+        index = _index(matrix)
+
+        def eliminate(j: Array, work: Array) -> Array:
+            # The rows above j hold the factor's columns, and the rest what is left of the matrix.
+            row = _row(work, j)
+            column = jnp.where(index >= j, row / jnp.sqrt(_row(row, j)), 0)
+            return jnp.where((index == j)[:, None], column[None], work - jnp.outer(column, column))
+
+        return tiles.repeat(len(matrix), eliminate, matrix).T
 
 
-def _looped(matrix: Array) -> bool:
-    return native.active() and len(matrix) <= MOST_LOOPED
+LIBRARY, LOOPED = Algebra(), LoopedAlgebra()
+
+
+def _index(matrix: Array) -> Array:
+    if len(matrix) > MOST_LOOPED:
+        raise PrefersLibrary
+    return jnp.arange(len(matrix), dtype=jnp.int32)
 
 
 def _row(array: Array, j: Array) -> Array:

@@ -1,20 +1,17 @@
-"""Compiling a whole step of a kernel into one function on a CPU.
+"""Compiling a step of a kernel into one function on a CPU.
 
 XLA's CPU runtime calls each fused operation on its own, at about a microsecond a call. That
 is most of an iteration at small n, and nearly all of a point-by-point sweep. XLA can instead
 emit a call and everything in it as one function, which also compiles sooner. It does so
 itself only for tiny loops, so `call` asks for it with the attribute that XLA's own pass sets.
 
-Such a function cannot hold a general scatter, a sort or a library routine. Code that needs one asks
-`active()`, and uses a plain loop if it is true.
+Such a function cannot hold a general scatter, a sort, a collective or a library routine.
 """
 
-import contextlib
-import contextvars
-import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.extend.core
@@ -23,23 +20,24 @@ import jaxlib
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 # The attribute is not a documented interface, and XLA aborts on what it cannot emit. So it
 # is used only on these releases, and only for these primitives.
-_RELEASES = ("0.10.", "0.12.")
+RELEASES = ("0.10", "0.11", "0.12")
 _PRIMITIVES = """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call
-    concatenate cond convert_element_type copy cos cumsum custom_jvp_call custom_vmap_call digamma
-    div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp expm1 floor
-    gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
-    not or pad population_count pow random_bits random_fold_in random_gamma random_split
-    random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
-    remat2 reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile
-    transpose unstack while xor
+    concatenate cond convert_element_type copy cos cumsum custom_jvp_call custom_vjp_call
+    custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice empty2 eq erf
+    erf_inv erfc eval_jaxpr exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
+    log log1p logistic lt max min mul ne neg not or pad population_count pow random_bits
+    random_fold_in random_gamma random_split random_unwrap random_wrap reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem remat2 reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh tile transpose unstack while xor
 """
+# A step with one of these compiles the parts between them, so nothing is lost.
+_COLLECTIVES = {"all_gather", "axis_index", "pmax", "pmin"}
 # The enclosing jit needs these, which other devices ignore. XLA holds back to 256-bit vectors
 # by default. The other two keep threads and libraries out of the function.
 OPTIONS: dict[str, Any] = {
@@ -48,57 +46,74 @@ OPTIONS: dict[str, Any] = {
     "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-if not jaxlib.__version__.startswith(_RELEASES):
-    OPTIONS.clear()  # another release may not know them
-_allowed = contextvars.ContextVar("allowed", default=False)
-_active = contextvars.ContextVar("active", default=False)
+_warned: set[str] = set()
 
 
-def available() -> bool:
-    return jax.default_backend() == "cpu" and jaxlib.__version__.startswith(_RELEASES)
+class PerformanceWarning(UserWarning):
+    """A run is several times slower than it could be. Its draws are still exact."""
 
 
-def allowed() -> contextlib.AbstractContextManager[None]:
-    """Let `call` take effect. Use it while tracing a jit with `OPTIONS`, and not under vmap."""
-    return _setting(_allowed, available())
+class PrefersLibrary(Exception):
+    """Raised in tracing a step that is faster with XLA's library routines than as one function."""
 
 
-def active() -> bool:
-    """Whether the code now being traced will be part of one function."""
-    return _active.get()
+class Unsupported(Exception):
+    """The step has primitives that one function cannot hold."""
+
+    def __init__(self, primitives: set[str]) -> None:
+        self.primitives = sorted(primitives)
+        self.has_collectives = bool(primitives & _COLLECTIVES)
 
 
-def call(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, as one function if that is allowed and its primitives permit."""
-    if active() or not _allowed.get():
-        return function(*arguments)
-    with _setting(_active, True):
-        traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-    if unsupported(traced.jaxpr):
-        return function(*arguments)
+def is_available() -> bool:
+    if jaxlib.__version__.startswith(tuple(f"{release}." for release in RELEASES)):
+        return True
+    warn_once(
+        "release",
+        f"dpslice_jax has fast CPU kernels for jaxlib {RELEASES[0]} to {RELEASES[-1]}, but this is "
+        f"{jaxlib.__version__}. The draws are still exact, but sampling takes about 5 to 8 times "
+        f"as long. Upgrade dpslice_jax, or run: pip install 'jax=={RELEASES[-1]}.*'",
+    )
+    return False
+
+
+def warn_once(cause: str, message: str) -> None:
+    # Python's own filter forgets whenever any library touches the filters.
+    if cause not in _warned:
+        _warned.add(cause)
+        warnings.warn(message, PerformanceWarning, stacklevel=2)
+
+
+def call(function: Callable[..., T], arguments: tuple[Any, ...], name: str) -> T:
+    """`function(*arguments)` as one function, under a jit with `OPTIONS` and no vmap."""
+    given = {id(leaf) for leaf in jax.tree.leaves(arguments)}
+    found: dict[str, Any] = {}
+
+    def new_values() -> list[Any]:
+        # What the function only hands on stays outside it, where it is not copied.
+        found["leaves"], found["structure"] = jax.tree.flatten(function(*arguments))
+        return [leaf for leaf in found["leaves"] if id(leaf) not in given]
+
+    traced = jax.make_jaxpr(new_values)()
+    if primitives := unsupported(traced.jaxpr):
+        raise Unsupported(primitives)
 
     def body(inputs: list[Any]) -> list[Any]:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
         # XLA 0.10 aborts if an input turns out unused. A square is never 2 modulo 2**32, but
         # XLA does not know that, so this uses them all and changes nothing.
         total = sum((_first_word(a) for a in inputs if a.size), jnp.int32(0))
-        return [_unless(total * total == 2, a) for a in outputs]
+        return [_unless(total * total == 2, jnp.asarray(a)) for a in outputs]
 
-    body.__name__ = getattr(function, "__name__", "whole")  # for profiles
-    # Without the barrier, XLA would copy a constant input into the function, and leave it unused.
-    outputs = jax.jit(body)(lax.optimization_barrier(traced.consts))
-    outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-
-def whole(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a step of a kernel, so that it is always run through `call`."""
-
-    @functools.wraps(function)
-    def marked(*arguments: P.args, **keywords: P.kwargs) -> T:
-        return call(functools.wraps(function)(functools.partial(function, **keywords)), *arguments)
-
-    return marked
+    body.__name__ = name  # for profiles
+    outputs = []
+    if traced.jaxpr.outvars:
+        # Without the barrier, XLA would copy a constant input inside, and leave it unused.
+        outputs = jax.jit(body)(lax.optimization_barrier(traced.consts))
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    new = iter(outputs)
+    leaves = [leaf if id(leaf) in given else next(new) for leaf in found["leaves"]]
+    return jax.tree.unflatten(found["structure"], leaves)
 
 
 def _unless(never: Any, array: Any) -> Any:
@@ -113,15 +128,6 @@ def _first_word(array: Any) -> Any:
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     return array.ravel()[0].astype(jnp.int32)
-
-
-@contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
 
 
 def unsupported(jaxpr: Any) -> set[str]:

@@ -1,8 +1,10 @@
 """Files of one JSON header and named arrays, which are written whole or not at all."""
 
 import contextlib
+import functools
 import json
 import os
+import stat
 import uuid
 import zipfile
 import zlib
@@ -10,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
 HEADER = "header.json"
@@ -23,7 +26,7 @@ def write(
     """The file takes the path's place only once it is whole and on disk.
 
     One that is written `often` is not compressed, and reuses the name of its partial file, so
-    that killed runs leave at most one.
+    that killed runs leave at most one. `hold` it first.
     """
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
@@ -33,7 +36,11 @@ def write(
     partial = path.with_name(f".{path.name if often else uuid.uuid4().hex}.partial")
     compression = zipfile.ZIP_STORED if often else zipfile.ZIP_DEFLATED
     try:
-        with partial.open("wb") as file:
+        partial.unlink(missing_ok=True)
+        # The file holds the data. One that replaces another is never more open than that was.
+        mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
+        opener = functools.partial(os.open, mode=0o666 if mode is None else 0o600)
+        with open(partial, "xb", opener=opener) as file:
             with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
                 archive.writestr(HEADER, json.dumps(header))
                 for key, array in arrays.items():
@@ -41,9 +48,39 @@ def write(
                         np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
+        if mode is not None:
+            with contextlib.suppress(OSError, AttributeError):  # not all systems have groups
+                os.chown(partial, -1, path.stat().st_gid)
+            # If the group could not be kept, its rights are not handed to another.
+            same_group = partial.stat().st_gid == path.stat().st_gid
+            with contextlib.suppress(OSError):  # or modes
+                partial.chmod(mode if same_group else mode & ~stat.S_IRWXG)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def hold(path: Name) -> contextlib.ExitStack:
+    """Claim a file for one run, until the result is closed or the process ends."""
+    path, release = Path(path).expanduser().resolve(), contextlib.ExitStack()
+    if not path.parent.is_dir():
+        return release  # writing will say so
+    marker = path.with_name(f".{path.name}.lock")
+    try:
+        release.enter_context(filelock.FileLock(marker, timeout=0))
+    except filelock.Timeout:
+        raise RuntimeError(
+            f"Another run is using the checkpoint {path}. Wait for it, or give a new path."
+        ) from None
+    except (OSError, NotImplementedError):
+        return release  # a folder that is read-only, or has no locks
+    release.callback(_remove, marker)
+    return release
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 def read(

@@ -6,6 +6,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from dpslice_jax._core.types import Parameter
+
 
 class Parameters:
     """Base of frozen dataclasses that are pytrees. Every field is a child, unless `static`.
@@ -45,6 +47,10 @@ class Parameters:
         """The parameters that the user can set, under the names that `replace` takes."""
         given = {f.name for f in dataclasses.fields(self) if f.init}  # type: ignore[arg-type]
         return {name: value for name, value in self.children().items() if name in given}
+
+    def hyperpriors(self) -> dict[str, Any]:
+        """The parameters that the chain learns."""
+        return {name: v for name, v in self.named().items() if isinstance(v, Prior)}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
@@ -97,20 +103,34 @@ def checked(
     return array if array.ndim else float(array)
 
 
+class Prior(Parameters):
+    """A law in the place of a parameter, which the chain then learns. It has a `mean`."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        raise NotImplementedError
+
+
 @dataclasses.dataclass(frozen=True)
-class GammaPrior(Parameters):
+class GammaPrior(Prior):
     """A Gamma prior with mean `shape / rate`. The chain learns what it is put on.
 
     Use it for `alpha`, for `kappa` or `scale` of the Normal families, and for Poisson's `rate`.
     """
 
-    shape: Any
-    rate: Any
+    shape: Parameter
+    rate: Parameter
 
     def __post_init__(self) -> None:
         self._check("shape", positive=True, max_ndim=1)
         self._check("rate", positive=True, max_ndim=1)
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Parameter:
         return self.shape / self.rate
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.gamma(self.shape, 1 / self.rate, (count, *np.shape(self.mean)))
+
+    def log_density(self, value: jax.Array) -> jax.Array:
+        """Summed over the entries."""
+        return jax.scipy.stats.gamma.logpdf(value, self.shape, scale=1 / self.rate).sum()

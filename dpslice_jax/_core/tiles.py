@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._core.types import AnyArray
 
 T = TypeVar("T")
 
@@ -44,7 +44,12 @@ def for_tiles(extent: Array, body: Callable[[Array, T], T], carry: T, width: int
     The body must do no harm past the extent, where a vmapped neighbour may take it.
     """
     tiles = across_chains((extent + (width - 1)) // width)
-    return lax.fori_loop(jnp.int32(0), tiles, lambda t, c: body(t * width, c), carry)
+    return repeat(tiles, lambda t, c: body(t * width, c), carry)
+
+
+def repeat(count: Array | int, body: Callable[[Array, T], T], carry: T) -> T:
+    """Run `body(turn, carry)` so many times, counting in int32 whatever the float type."""
+    return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, carry)
 
 
 def slots_from(start: Array | int, width: int = TILE) -> Array:
@@ -80,35 +85,11 @@ def put(tree: T, index: Array | int, value: T) -> T:
     return write(tree, index, jax.tree.map(lambda v: v[None], value))
 
 
-def scatter(array: Array, index: Array, values: Array, wanted: Array) -> Array:
-    """Set `array[index] = values` where `wanted`. Those indices are distinct."""
-    if not native.active():
-        return array.at[jnp.where(wanted, index, len(array))].set(values, mode="drop")
-
-    def one(i: Array, array: Array) -> Array:
-        place, value, flag = read((index, values, wanted), i, 1)
-        return write(array, place[0], jnp.where(flag, value, read(array, place[0], 1)))
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(index)), one, array)
-
-
-def largest_first(values: Array, extent: Array) -> tuple[Array, Array]:
-    """The slots in order of their values, and each slot's place in that order.
-
-    The values are zero from `extent` on. They are compared in float32, with ties left in order.
-    """
-    values, slots = values.astype(jnp.float32), slots_from(0, len(values))
-    if native.active():
-
-        def place(slot: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = read(values, slot, 1)
-            rank = jnp.sum((values > value) | ((values == value) & (slots < slot)), dtype=jnp.int32)
-            return put(found[0], rank, slot), put(found[1], slot, rank)
-
-        return lax.fori_loop(jnp.int32(0), extent, place, (slots, slots))
-    # The last slot is always empty. Leaving it out keeps XLA from using its slow general sort.
-    order = jnp.append(lax.top_k(values, len(values) - 1)[1], slots[-1])
-    return order, slots.at[order].set(slots, wrap_negative_indices=False)
+def window(data: T, first: Array, width: int) -> T:
+    """Some adjacent points of a pytree whose last axis runs over points."""
+    return jax.tree.map(
+        lambda a: lax.dynamic_slice_in_dim(a, first, width, -1, allow_negative_indices=False), data
+    )
 
 
 def zeros(one: T, count: int) -> T:
@@ -116,7 +97,7 @@ def zeros(one: T, count: int) -> T:
     return jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), one)
 
 
-def choose(condition: Array, yes: T, no: T) -> T:
+def choose(condition: AnyArray, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 

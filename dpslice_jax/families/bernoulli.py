@@ -3,25 +3,26 @@
 import dataclasses
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace, per_column
-from dpslice_jax.families.maths.dirichlet import DirichletFamily, Probabilities
+from dpslice_jax.families.discrete import DiscreteColumns
+from dpslice_jax.families.maths.bernoulli import BetaBernoulli
+from dpslice_jax.families.maths.dirichlet import Probabilities
 
 
 @dataclasses.dataclass(frozen=True)
-class Bernoulli(DirichletFamily):
+class Bernoulli(BetaBernoulli, DiscreteColumns):
     """Independent columns, each with y ~ Bernoulli(p) and p ~ Beta(a, b).
 
     Each parameter is a number, or one for each column.
     """
 
-    a: Any = 1.0
-    b: Any = 1.0
+    a: Parameter = 1.0
+    b: Parameter = 1.0
 
     def __post_init__(self) -> None:
         self._check("a", positive=True, max_ndim=1)
@@ -45,18 +46,5 @@ class Bernoulli(DirichletFamily):
             )
         return units.encode(table.values)
 
-    def prior_counts(self) -> Array:
-        return jnp.stack([self.b, self.a], axis=1)
-
-    def level_counts(self, data: Array) -> Array:
-        return data[:, None] == np.arange(2, dtype=data.dtype)[None, :, None]
-
-    def log_density(self, atom: Probabilities, data: Array) -> Array:
-        logs = atom.log_probability
-        return jnp.sum(jnp.where(data > 0, logs[:, 1:], logs[:, :1]), axis=0)
-
     def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
         return {"probability": namespace(atoms).exp(atoms.log_probability[..., 1])}
-
-    def marginal(self, columns: np.ndarray) -> Self:
-        return jax.tree.map(lambda a: a[columns], self)

@@ -6,22 +6,21 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from dpslice_jax._core.arguments import count, is_integer
 from dpslice_jax._core.parameters import static
+from dpslice_jax._core.types import Parameter, float_type
 from dpslice_jax.data.tables import Table, read_table, some
 from dpslice_jax.data.units import Units, namespace, per_column
-from dpslice_jax.families.maths.dirichlet import DirichletFamily, Probabilities
-from dpslice_jax.streams import float_type
+from dpslice_jax.families.discrete import DiscreteColumns
+from dpslice_jax.families.maths.categorical import MOST_COMPARED, DirichletCategorical
+from dpslice_jax.families.maths.dirichlet import Probabilities
 
-# Up to this many levels, comparing with each is faster than looking one up.
-MOST_COMPARED = 16
 MOST_LEVELS = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Categorical(DirichletFamily):
+class Categorical(DirichletCategorical, DiscreteColumns):
     """Independent columns of text, categories or codes, each with p ~ Dirichlet(concentration).
 
     Args:
@@ -31,7 +30,7 @@ class Categorical(DirichletFamily):
             pandas categorical's type. A new row with any other is refused.
     """
 
-    concentration: Any = 1.0
+    concentration: Parameter = 1.0
     levels: Any = static(None)  # once prepared, a tuple of levels for each column
 
     def __post_init__(self) -> None:
@@ -104,40 +103,12 @@ class Categorical(DirichletFamily):
             [row[:, None] % w == np.arange(w) for row, w in zip(data, widths, strict=True)]
         )
 
-    def prior_counts(self) -> Array:
-        return jnp.where(self._live(), self.concentration[:, None], 0)
-
-    def level_counts(self, data: Array) -> Array:
-        return data[:, None] == np.arange(self._live().shape[1], dtype=data.dtype)[None, :, None]
-
-    def log_density(self, atom: Probabilities, data: Array) -> Array:
-        logs = atom.log_probability
-        if logs.shape[1] > MOST_COMPARED:
-            terms = jnp.take_along_axis(logs, data.astype(jnp.int32), axis=1, mode="clip")
-        else:
-            terms = jnp.zeros_like(data)
-            for level in range(logs.shape[1]):
-                terms = jnp.where(data == level, logs[:, level, None], terms)
-        return jnp.sum(terms, axis=0)
-
     def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
         return {"probability": namespace(atoms).exp(atoms.log_probability[:, self._live()])}
 
     def entry_names(self, parameter: str, columns: tuple[str, ...]) -> tuple[str, ...]:
         pairs = zip(columns, self.levels, strict=True)
         return tuple(f"{column}={level}" for column, own in pairs for level in own)
-
-    def marginal(self, columns: np.ndarray) -> Self:
-        levels = tuple(self.levels[j] for j in columns)
-        return self.replace(concentration=self.concentration[columns], levels=levels)
-
-    def marginal_atom(self, atom: Probabilities, columns: np.ndarray) -> Probabilities:
-        most = max(len(self.levels[j]) for j in columns)
-        return Probabilities(atom.log_probability[columns, :most])
-
-    def _live(self) -> np.ndarray:
-        sizes = np.array([len(own) for own in self.levels])
-        return np.arange(sizes.max()) < sizes[:, None]
 
 
 def _checked_levels(given: Any) -> tuple[Any, ...]:

@@ -1,25 +1,22 @@
 """What the families of counts share: checking them, and their factorials."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
 from dpslice_jax._core.parameters import is_traced
+from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.special import gamma_excess
 from dpslice_jax.streams import float_type
 
 
-class Counts(NamedTuple):
-    values: Array  # (d, n)
-    log_constant: Array  # (n,) the part of each point's log density that no atom changes
-
-    @classmethod
-    def of(cls, rows: Any, log_constant: Any) -> "Counts":
-        return cls(rows.T.astype(float_type()), log_constant.astype(float_type()))
+def cells(counts: Any, log_constant: Any) -> Cells:
+    """Counts, (n, d), with the part of each row's log density that no atom changes."""
+    side = {"log_constant": log_constant.astype(float_type())}
+    return Cells(counts.T.astype(float_type()), side=side)
 
 
 def check(table: Table, family: str) -> None:

@@ -3,32 +3,31 @@
 import dataclasses
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
-from dpslice_jax import streams
-from dpslice_jax._backend.algebra import matmul
+from dpslice_jax._core.types import Parameter
+from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace, per_column
 from dpslice_jax.families import counts
-from dpslice_jax.families.maths.dirichlet import DirichletFamily, Probabilities, Tally
-from dpslice_jax.special import lgamma, log_rising
+from dpslice_jax.families.discrete import DiscreteColumns
+from dpslice_jax.families.maths.dirichlet import Probabilities
+from dpslice_jax.families.maths.multinomial import DirichletMultinomial
+from dpslice_jax.special import lgamma
 
 # A row's total where there is no data to take it from.
 STAND_IN_TOTAL = 100
 
 
 @dataclasses.dataclass(frozen=True)
-class Multinomial(DirichletFamily):
+class Multinomial(DirichletMultinomial, DiscreteColumns):
     """A row ~ Multinomial(its total, p), with p ~ Dirichlet(concentration).
 
     The totals are given, not modelled. The concentration is a number, or one for each column.
     """
 
-    concentration: Any = 1.0
+    concentration: Parameter = 1.0
 
     def __post_init__(self) -> None:
         self._check("concentration", positive=True, max_ndim=1)
@@ -49,35 +48,13 @@ class Multinomial(DirichletFamily):
         concentration = per_column("concentration", self.concentration, d)
         return self.replace(concentration=concentration), Units.plain(d)
 
-    def encode(self, table: Table, units: Units) -> counts.Counts:
+    def encode(self, table: Table, units: Units) -> Cells:
         counts.check(table, "Multinomial")
         y, log_gamma = table.values, lgamma if table.is_abstract else special.gammaln
-        return counts.Counts.of(y, log_gamma(y.sum(axis=1) + 1) - log_gamma(y + 1).sum(axis=1))
+        return counts.cells(y, log_gamma(y.sum(axis=1) + 1) - log_gamma(y + 1).sum(axis=1))
 
-    def features(self, data: counts.Counts) -> np.ndarray:
+    def features(self, data: Cells) -> np.ndarray:
         return np.sqrt(data.values / np.maximum(data.values.sum(axis=0), 1)).T
-
-    def prior_counts(self) -> Array:
-        return self.concentration[None]
-
-    def level_counts(self, data: counts.Counts) -> Array:
-        return data.values[None]
-
-    def statistics(self, data: counts.Counts, member: Array) -> Tally:
-        log_ways = jnp.sum(jnp.where(member, data.log_constant, 0))
-        return super().statistics(data, member)._replace(log_ways=log_ways)
-
-    def log_density(self, atom: Probabilities, data: counts.Counts) -> Array:
-        return data.log_constant + matmul(atom.log_probability[0], data.values)
-
-    def log_predictive(self, statistics: Tally, data: counts.Counts) -> Array:
-        known = self.posterior_counts(statistics).T
-        each = jnp.sum(log_rising(known, data.values), axis=0)
-        return data.log_constant + each - log_rising(jnp.sum(known), jnp.sum(data.values, axis=0))
-
-    def draw_point(self, stream: streams.Stream, atom: Probabilities, given: Any) -> Array:
-        chances = jnp.exp(atom.log_probability[0])
-        return jax.random.multinomial(streams.as_key(stream), jnp.sum(given.values), chances)
 
     def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
         return {"probability": namespace(atoms).exp(atoms.log_probability[:, 0])}

@@ -1,32 +1,26 @@
 """Blocks of nodes in an undirected network."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from jax import Array
 
-from dpslice_jax import streams
 from dpslice_jax._core.parameters import is_traced
+from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.tables import Table, read_table
 from dpslice_jax.data.units import Units
-from dpslice_jax.families.base import NetworkFamily
-from dpslice_jax.special import log_beta, log_rising
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.stochastic_block import BetaBlocks, Within
 
 # The k-means start works on this many leading eigenvectors.
 EIGENVECTORS = 8
 
 
-class Within(NamedTuple):
-    within_probability: Array  # () of an edge between two of the block's nodes
-
-
 @dataclasses.dataclass(frozen=True)
-class StochasticBlock(NetworkFamily):
+class StochasticBlock(BetaBlocks, Family):
     """Each pair of blocks has an edge probability p ~ Beta(a, b).
 
     The data is a symmetric matrix of 0 and 1, dense or sparse, whose diagonal is ignored.
@@ -34,8 +28,8 @@ class StochasticBlock(NetworkFamily):
 
     atom_type = Within
 
-    a: Any = 1.0
-    b: Any = 1.0
+    a: Parameter = 1.0
+    b: Parameter = 1.0
 
     def __post_init__(self) -> None:
         self._check("a", positive=True)
@@ -82,33 +76,3 @@ class StochasticBlock(NetworkFamily):
             start = np.random.default_rng(0).random(len(matrix))
             values, vectors = scipy.sparse.linalg.eigsh(matrix, EIGENVECTORS, v0=start, tol=1e-3)
         return (vectors * values)[:, np.argsort(-np.abs(values))[:EIGENVECTORS]]
-
-    def log_pair_marginal(self, edges: Array, gaps: Array) -> Array:
-        return log_beta(self.a + edges, self.b + gaps) - log_beta(self.a, self.b)
-
-    def log_pair_gain(self, edges: Array, gaps: Array, new_edges: Array, new_gaps: Array) -> Array:
-        a, b = self.a + edges, self.b + gaps
-        return (
-            log_rising(a, new_edges)
-            + log_rising(b, new_gaps)
-            - log_rising(a + b, new_edges + new_gaps)
-        )
-
-    def draw_within(self, stream: streams.Stream, edges: Array, gaps: Array) -> Within:
-        yes, no = streams.log_gamma(stream, jnp.stack([self.a + edges, self.b + gaps]))
-        return Within(jax.nn.sigmoid(yes - no))
-
-    def draw_network(
-        self, rng: np.random.Generator, labels: np.ndarray
-    ) -> tuple[np.ndarray, Within]:
-        chances = np.triu(rng.beta(self.a, self.b, (labels.max() + 1,) * 2))
-        chances += np.triu(chances, 1).T
-        upper = np.triu(rng.random((len(labels),) * 2) < chances[np.ix_(labels, labels)], 1)
-        return (upper | upper.T).astype(np.int8), Within(np.diag(chances))  # type: ignore[arg-type]
-
-    def edge_probabilities(self, adjacency: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        member = np.eye(int(labels.max()) + 1)[labels]
-        sizes, twice = member.sum(axis=0), 1 + np.eye(member.shape[1])
-        edges = member.T @ adjacency @ member / twice
-        pairs = (np.outer(sizes, sizes) - np.diag(sizes)) / twice
-        return (self.a + edges) / (self.a + self.b + pairs)

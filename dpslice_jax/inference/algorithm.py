@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from dpslice_jax import streams
+from dpslice_jax._backend import ARRAYS
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax.inference.methods import choose_kernel
-from dpslice_jax.inference.model import build_model
+from dpslice_jax.inference.model import build_model, checked_process
 from dpslice_jax.inference.starts import checked_labels, without_gaps
-from dpslice_jax.samplers.state import Info, Kernel, Model, State, initial_state
+from dpslice_jax.processes.base import Process
+from dpslice_jax.samplers.kernel import Kernel
+from dpslice_jax.samplers.state import Info, Model, State, initial_state
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -27,6 +30,7 @@ def slice_sampler(
     *,
     split_merge: bool = False,
     num_warmup: int = 0,
+    process: Process | None = None,
 ) -> "SamplingAlgorithm":
     """Algorithm 2 of Franzolini and Gaffi, as a BlackJAX `SamplingAlgorithm`.
 
@@ -40,12 +44,24 @@ def slice_sampler(
         data: As for `dp.sample`. It may be traced if the family's parameters are given.
         family: As for `dp.sample`. Its parameters may be traced.
         alpha: As for `dp.sample`. It may be traced.
-        capacity: How many components the state has room for. `init` raises it to fit its
+        capacity: How many components the state has slots for. `init` raises it to fit its
             labels, unless they are traced; then the first step overflows.
         split_merge: Whether each step also tries a split or a merge, as `dp.sample` does.
         num_warmup: For a `Custom` family, how many steps tune the atoms' moves. Discard them.
+        process: As for `dp.sample`. Its parameters may be traced.
+
+    Example:
+        >>> import jax
+        >>> import dpslice_jax as dp
+        >>> data = dp.datasets.galaxies()
+        >>> sampler = dp.slice_sampler(data)
+        >>> state = sampler.init([0] * len(data), None)
+        >>> keys = jax.random.split(jax.random.key(0), 100)
+        >>> state, infos = jax.lax.scan(lambda s, key: sampler.step(key, s), state, keys)
+        >>> bool(infos.overflow.any())
+        False
     """
-    model, _, table, _ = build_model(data, family, alpha)
+    model, _, table, _ = build_model(data, family, checked_process(alpha, process))
     kernel = choose_kernel("slice", split_merge, model.family)
     advance = functools.partial(_step, kernel=kernel)
     return as_algorithm(
@@ -73,11 +89,11 @@ def as_algorithm(
             if position.shape != (n,):
                 raise ValueError(f"labels has shape {position.shape}, but there are {n} points.")
             labels = jnp.unique(position, return_inverse=True, size=n)[1].astype(jnp.int32)
-            room = capacity
+            wanted = capacity
         else:
             labels = without_gaps(checked_labels("labels", position, [(n,)]))
-            room = max(capacity, int(labels.max()) + 1)
-        return jax.tree.map(jnp.asarray, initial_state(labels, model, room, num_warmup))
+            wanted = max(capacity, int(labels.max()) + 1)
+        return jax.tree.map(jnp.asarray, initial_state(labels, model, wanted, num_warmup))
 
     def step(rng_key: jax.Array, state: State) -> Any:
         return advance(rng_key, state, model)
@@ -87,5 +103,5 @@ def as_algorithm(
 
 @functools.partial(jax.jit, static_argnames="kernel")
 def _step(key: jax.Array, state: State, model: Model, kernel: Kernel) -> tuple[State, Info]:
-    state, info, _ = kernel(streams.from_key(key), state, model)
+    state, info, _, _ = kernel(ARRAYS, streams.from_key(key), state, model)
     return state, info

@@ -8,6 +8,7 @@ import dataclasses
 import hashlib
 import os
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dpslice_jax._core import archives
+from dpslice_jax._core import archives, trees
 from dpslice_jax._core.parameters import Parameters
 from dpslice_jax.data.tables import some
-from dpslice_jax.families.base import Family, GradientFamily, Position
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.base import Position, needs_gradients
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.model import Prepared
 from dpslice_jax.inference.recording import Recorder
@@ -28,6 +30,7 @@ from dpslice_jax.streams import Stream, float_type
 VERSION = 1
 # Writing takes at most about this share of the run.
 WRITING_SHARE = 0.1
+RETRY_SECONDS = 10.0
 
 
 class Checkpoint:
@@ -46,8 +49,14 @@ class Checkpoint:
             "float type": str(float_type()),
             **{name: _described(value) for name, value in settings.items()},
         }
-        self.behaviour = _behaviour(prepared.model.family, prepared.data)
-        self.due = 0.0
+        self.behaviour = _behaviour(prepared.family, prepared.data)
+        self.due, self.failed = 0.0, False
+
+    def __enter__(self) -> None:
+        self._hold = archives.hold(self.path)
+
+    def __exit__(self, *error: object) -> None:
+        self._hold.close()
 
     def resume(self, states: State, recorder: Recorder) -> tuple[int, State]:
         """The next iteration and its states, with the draws before it put in the recorder."""
@@ -75,20 +84,33 @@ class Checkpoint:
                 "least that many with num_samples, or give a new path."
             )
         with archives.as_damage(self.path):
-            found = _filled(states, "state", arrays)
-            labels = np.full_like(states.labels, -1)
+            found = trees.filled(states, "state", arrays)
+            labels: Any = np.full_like(states.labels, -1)
             labels[:, : recorder.n] = found.labels
             found = dataclasses.replace(found, labels=labels, capacity=header["capacity"])
             draws = None
             if header["num_drawn"]:
-                draws = _filled(_layout(states), "draws", arrays)
+                atoms = trees.filled(states.atoms, "draws/atoms", arrays)
+                draws = Draws.from_arrays(trees.under("draws/", arrays), atoms=atoms)
             same = header["plan"] == [recorder.schedule.num_samples, recorder.schedule.num_kept]
             recorder.restore(draws, arrays["plan"] if same else None)
         return header["iteration"], with_capacity(found, max(found.capacity, states.capacity))
 
     def save_if_due(self, iteration: int, states: State, recorder: Recorder) -> None:
-        if iteration == recorder.schedule.total or time.monotonic() >= self.due:
+        if iteration < recorder.schedule.total and time.monotonic() < self.due:
+            return
+        try:
             self.save(iteration, states, recorder)
+        except OSError as error:
+            # The draws are safe in memory, and the file still holds its last whole save.
+            self.due = time.monotonic() + RETRY_SECONDS
+            if not self.failed or iteration == recorder.schedule.total:
+                warnings.warn(
+                    f"The checkpoint {self.path} could not be written at iteration {iteration} "
+                    f"({error}). The run goes on and keeps its draws; save the result elsewhere.",
+                    stacklevel=2,
+                )
+            self.failed = True
 
     def save(self, iteration: int, states: State, recorder: Recorder) -> None:
         began = time.monotonic()
@@ -102,31 +124,15 @@ class Checkpoint:
             "plan": [recorder.schedule.num_samples, recorder.schedule.num_kept],
         }
         arrays = {"plan": recorder.kept_samples, "behaviour": self.behaviour}
-        arrays |= _named(self.units, "units")
-        arrays |= _named(
+        arrays |= trees.named(self.units, "units")
+        arrays |= trees.named(
             dataclasses.replace(states, labels=states.labels[:, : recorder.n]), "state"
         )
         if recorder.num_samples:
-            arrays |= _named(recorder.draws()._replace(method=None), "draws")  # type: ignore[arg-type]
+            draws = recorder.draws()
+            arrays |= draws.to_arrays("draws") | trees.named(draws.atoms, "draws/atoms")
         archives.write(self.path, header, arrays, often=True)
         self.due = began + (time.monotonic() - began) / WRITING_SHARE
-
-
-def _name(prefix: str, path: Any) -> str:
-    return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
-
-
-def _named(tree: Any, prefix: str) -> dict[str, Any]:
-    return {_name(prefix, path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def _filled(layout: Any, prefix: str, arrays: dict[str, np.ndarray]) -> Any:
-    return jax.tree.map_with_path(lambda path, _: arrays[_name(prefix, path)], layout)
-
-
-def _layout(states: State) -> Draws:
-    blank: dict[str, Any] = dict.fromkeys(Draws._fields, 0) | {"method": None, "truncation": None}
-    return Draws(**blank)._replace(hyperparameters=states.hyperparameters, atoms=states.atoms)  # type: ignore[arg-type]
 
 
 def _digest(array: np.ndarray) -> str:
@@ -136,7 +142,7 @@ def _digest(array: np.ndarray) -> str:
 
 def _described(value: Any) -> Any:
     """A setting as JSON. Code cannot be described, so `_behaviour` tries it out."""
-    if isinstance(value, GradientFamily):
+    if getattr(value, "is_code", False):
         return type(value).__name__
     if isinstance(value, Parameters):
         given = {name: _described(v) for name, v in value.fields().items() if v is not None}
@@ -150,7 +156,7 @@ def _described(value: Any) -> Any:
 
 def _behaviour(family: Family, data: Any) -> np.ndarray:
     """The densities that a family of the user's code gives at a fixed point."""
-    if not isinstance(family, GradientFamily):
+    if not needs_gradients(family):
         return np.zeros(0)
 
     def densities(data: Any) -> Any:

@@ -1,7 +1,4 @@
-"""The compiled loop: a chunk of iterations of some chains, with no trip to the host.
-
-Compile it with `native.OPTIONS`.
-"""
+"""The compiled loop: a chunk of iterations of some chains, for a backend's `jit`."""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend import Backend
 from dpslice_jax._core import tiles
-from dpslice_jax.families.base import ConjugateFamily
-from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
+from dpslice_jax.samplers.kernel import Kernel
+from dpslice_jax.samplers.state import Draw, Info, Model, State
 from dpslice_jax.streams import Stream, threefry
 
 LONGEST_CHUNK = 1024
@@ -26,6 +23,8 @@ class Trace(NamedTuple):
     info: Info
     alpha: Array
     hyperparameters: dict[str, Array]
+    process_parameters: dict[str, Array]
+    tallies: dict[str, Array]
 
 
 class Chunk(NamedTuple):
@@ -46,26 +45,23 @@ def run_chunk(
     states: State,
     model: Model,
     *span: Array,
+    backend: Backend,
     kernel: Kernel,
-    room: int,
+    most_kept: int,
 ) -> tuple[State, Chunk]:
     """Run some iterations of the numbered chains, stopping before one that overflows.
 
     `span` is the first iteration, how many to run, and a mask of those whose draws to keep, of
-    which `room` fit. The mask's size bounds the length, which can change without compiling again.
+    which `most_kept` fit. The mask's size bounds the length, which can change without compiling.
     """
-    loop = functools.partial(_loop, kernel=kernel, room=room)
-    arguments: Any = root, chains, states, model, *span
-    # On few points, the calls between a kernel's steps are a third of its time, so a short kernel
-    # is compiled whole. A long one would then take too long to compile.
-    short = not getattr(kernel, "split_merge", True) and isinstance(model.family, ConjugateFamily)
-    with native.allowed():
-        if short and model.points.is_small and not model.points.axis:
-            return native.call(loop, *arguments)
-        return loop(*arguments)
+    loop = functools.partial(_loop, kernel=kernel, most_kept=most_kept)
+    if kernel.is_short(model):
+        return backend.compile_loop(loop, model.rows, root, chains, states, model, *span)
+    return loop(backend, root, chains, states, model, *span)
 
 
 def _loop(
+    backend: Backend,
     root: Stream,
     chains: Array,
     states: State,
@@ -75,7 +71,7 @@ def _loop(
     keep: Array,
     *,
     kernel: Kernel,
-    room: int,
+    most_kept: int,
 ) -> tuple[State, Chunk]:
     iterations = first + jnp.arange(len(keep), dtype=jnp.int32)
     # A stream depends on the chain and the iteration alone, so a repeated step repeats it.
@@ -83,9 +79,11 @@ def _loop(
 
     @jax.jit  # traced once, for the shapes and the loop
     def step(stream: Stream, state: State, model: Model) -> tuple[State, Trace, Draw]:
-        state, info, draw = _over_chains(kernel, len(chains))(stream, state, model)
+        one = functools.partial(kernel, backend, model=model)
+        state, info, draw, tallies = backend.map_chains(one, stream, state)
         draw = draw._replace(labels=draw.labels.astype(label_type(state.capacity)))
-        return state, Trace(info, state.alpha, state.hyperparameters), draw
+        trace = Trace(info, state.alpha, state.hyperparameters, state.process_parameters, tallies)
+        return state, trace, draw
 
     def advance(carry: tuple[State, Chunk, Array]) -> tuple[State, Chunk, Array]:
         states, chunk, kept = carry
@@ -105,7 +103,7 @@ def _loop(
 
     _, trace, draw = jax.eval_shape(step, tiles.take(streams, 0), states, model)
     empty = Chunk(
-        jnp.int32(0), jnp.array(False), tiles.zeros(trace, len(keep)), tiles.zeros(draw, room)
+        jnp.int32(0), jnp.array(False), tiles.zeros(trace, len(keep)), tiles.zeros(draw, most_kept)
     )
     states, chunk, _ = lax.while_loop(
         lambda carry: (carry[1].done < length) & ~carry[1].overflow,
@@ -115,19 +113,5 @@ def _loop(
     return states, chunk
 
 
-def _add_axis(tree: Any) -> Any:
+def _add_axis(tree: Trace | Draw) -> Any:
     return jax.tree.map(lambda a: a[None], tree)
-
-
-def _over_chains(kernel: Kernel, num_chains: int) -> Kernel:
-    if num_chains > 1 and not native.available():
-        return jax.vmap(kernel, (0, 0, None))
-
-    def in_turn(stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
-        # Under vmap, even a batch of one would turn every slice into a slower gather.
-        if num_chains > 1:
-            return lax.map(lambda chain: kernel(chain[0], chain[1], model), (stream, state))
-        stream, state = jax.tree.map(lambda a: a[0], (stream, state))
-        return _add_axis(kernel(stream, state, model))
-
-    return in_turn

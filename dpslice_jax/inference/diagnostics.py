@@ -54,11 +54,14 @@ class Summary:
             rows.append([name, f"{self.mean[name]:.5g}", *spread])
         likely = sorted(self.cluster_probabilities.items(), key=lambda item: -item[1])[:12]
         likely = sorted(likely[:1] + [item for item in likely[1:] if item[1] >= 0.005])
+        shown = [(str(h), p) for h, p in likely]
+        if (rest := 1 - sum(p for _, p in likely)) >= 0.005:
+            shown.append(("other", rest))
         parts: list[display.Part] = [
             rows,
             [
-                ["clusters", *(str(h) for h, _ in likely)],
-                ["probability", *(f"{p:.2f}" for _, p in likely)],
+                ["clusters", *(h for h, _ in shown)],
+                ["probability", *(f"{p:.2f}" for _, p in shown)],
             ],
         ]
         if not np.isnan(self.agreement):

@@ -1,11 +1,18 @@
 """The arrays that a run leaves behind."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from dpslice_jax.families.base import Atom
+from dpslice_jax._core import trees
+from dpslice_jax._core.types import Atom
+from dpslice_jax.processes import DirichletProcess
+from dpslice_jax.processes.base import Process
+
+Traces = dict[str, np.ndarray]
+_PLAIN = ("num_clusters", "num_components", "alpha", "log_likelihood", "kept", "labels", "counts")
+_GROUPS = ("hyperparameters", "process_parameters", "tallies")
 
 
 class Draws(NamedTuple):
@@ -19,13 +26,34 @@ class Draws(NamedTuple):
     num_components: np.ndarray  # (chain, draw)
     alpha: np.ndarray  # (chain, draw)
     log_likelihood: np.ndarray  # (chain, draw) in the data's units
-    hyperparameters: dict[str, np.ndarray]  # (chain, draw, ...) in working units
+    hyperparameters: Traces  # (chain, draw, ...) in working units
     kept: np.ndarray  # (kept draw,) which draws kept their labels
     labels: np.ndarray  # (chain, kept draw, n)
     counts: np.ndarray  # (cluster,)
     atoms: Atom  # (cluster, ...) in working units
+    process_parameters: Traces = {}  # noqa: RUF012  # those learned, other than alpha
+    tallies: Traces = {}  # noqa: RUF012  # each move's tries and acceptances, (chain, draw, 2)
+    process: Process = DirichletProcess()  # as it was given
     method: str = "slice"
     truncation: int | None = None  # L, if the draws are from the finite model
+
+    def to_arrays(self, prefix: str) -> trees.Arrays:
+        """All but the atoms, whose names depend on the family."""
+        return trees.named({name: getattr(self, name) for name in _PLAIN + _GROUPS}, prefix)
+
+    @classmethod
+    def from_arrays(cls, arrays: trees.Arrays, **rest: Any) -> "Draws":
+        groups: dict[str, Any] = {name: trees.under(f"{name}/", arrays) for name in _GROUPS}
+        groups |= {name: arrays[name] for name in _PLAIN}
+        return cls(**groups | rest)
+
+    def process_at(self, index: np.ndarray | slice = slice(None)) -> Process:
+        """The process that was sampled, with each parameter an array over some kept draws."""
+        process = self.process.truncated(self.truncation) if self.truncation else self.process
+        traces = self.process_parameters | {"alpha": self.alpha}
+        return process.replace(
+            **{k: self.per_kept(v).astype(float)[index] for k, v in traces.items()}
+        )
 
     @property
     def n(self) -> int:

@@ -13,21 +13,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend import Backend
 from dpslice_jax._core import tiles
 from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax._core.types import Key
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import namespace
-from dpslice_jax.families.base import ConjugateFamily, Family, NetworkFamily
-from dpslice_jax.inference.driver import run_chains
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.base import is_pairwise, needs_gradients
+from dpslice_jax.inference.chains import Chains
 from dpslice_jax.inference.methods import choose_kernel
-from dpslice_jax.inference.model import build_model, cast, checked_alpha, default_family, read_data
+from dpslice_jax.inference.model import (
+    ONE,
+    build_model,
+    cast,
+    checked_process,
+    default_family,
+    read_data,
+)
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule
 from dpslice_jax.inference.starts import initial_states, starting_labels
+from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers import evidence, network
-from dpslice_jax.samplers.clusters import relabel
-from dpslice_jax.samplers.state import Draw, Info, Kernel, Model, State
+from dpslice_jax.samplers.clusters import find_clusters
+from dpslice_jax.samplers.kernel import Iteration, Kernel, Outcome
+from dpslice_jax.samplers.state import Model, State
 from dpslice_jax.streams import Stream, float_type
 
 # The default optimiser's first step, in log units, and the share of it left at the end.
@@ -45,19 +56,21 @@ class EmpiricalBayes:
     family: Family  # as it was given, with the estimates in place
     values: dict[str, Any]  # each learned parameter's estimate
     trace: dict[str, np.ndarray] = dataclasses.field(repr=False)  # each (chain, step, ...)
+    process: Process | None = None  # as it was given, with the estimates in place
 
 
 def empirical_bayes(
-    key: Any,
+    key: Key,
     data: Any,
     family: Any = None,
     *,
-    alpha: Any = 1.0,
+    alpha: Any = ONE,
     learn: str | Iterable[str] | None = None,
     optimizer: Any = None,
     num_steps: int = 2000,
     num_chains: int = 4,
     progress: bool = False,
+    process: Process | None = None,
 ) -> EmpiricalBayes:
     """Maximise the marginal likelihood over alpha and the family's parameters.
 
@@ -77,6 +90,13 @@ def empirical_bayes(
         num_steps: Iterations of each chain, each with one step of the optimiser.
         num_chains: How many chains.
         progress: Whether to show a progress bar.
+        process: In place of `alpha`, as for `dp.sample`. Its numbers are starting values too.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> fit = dp.empirical_bayes(0, dp.datasets.galaxies(), num_steps=200)
+        >>> list(fit.values)
+        ['alpha']
     """
     import optax  # here, since it is slow to import
 
@@ -84,8 +104,9 @@ def empirical_bayes(
     num_steps, num_chains = count("num_steps", num_steps, least=2), count("num_chains", num_chains)
     table = read_data(data, family)
     family = family or default_family(*table.values.shape)
-    model, _, _, encoded = build_model(table, family, alpha)
-    given = {"alpha": checked_alpha(alpha)} | family.named()
+    process = checked_process(alpha, process)
+    model, _, _, encoded = prepared = build_model(table, family, process)
+    given = process.named() | family.named()
     scales = {
         name: _Scale.of(name, given[name], family, table) for name in _chosen(learn, given, family)
     }
@@ -96,23 +117,24 @@ def empirical_bayes(
 
     def model_at(free: dict[str, Array], model: Model) -> Model:
         values = {name: scales[name].value(free[name]) for name in scales}
-        alpha = values.pop("alpha", model.alpha)
+        own = {name: values.pop(name) for name in model.process.named() if name in values}
         working = cast(family.replace(**values).prepare(table)[0]) if values else model.family
-        return Model(model.points, working, alpha)
+        return Model(model.rows, working, model.process.replace(**own))
 
-    labels = starting_labels(seed, None, model.family, encoded, num_chains, None)
+    labels = starting_labels(seed, None, prepared.family, encoded, num_chains, None)
     states, limit = initial_states(labels, model, 128, None, num_steps // 2, labels.max() + 1)
     free = {name: np.zeros(np.shape(given[name]), float_type()) for name in scales}
     climb, recorded = jax.tree.map(
         lambda a: np.broadcast_to(a, (num_chains, *np.shape(a))),
         ((np.int32(0), optimizer.init(free)), {_FREE + name: a for name, a in free.items()}),
     )
+    tuning: Any = states.tuning, climb
     states = dataclasses.replace(
-        states, hyperparameters=states.hyperparameters | recorded, tuning=(states.tuning, climb)
+        states, hyperparameters=states.hyperparameters | recorded, tuning=tuning
     )
-    kernel = _Ascent(choose_kernel("slice", None, model.family), model_at, optimizer)
+    kernel = _Ascent(choose_kernel("slice", None, model.family).steps, model_at, optimizer)
     placement = Placement(Stream(seed.generate_state(2)), kernel, model)  # type: ignore[arg-type]
-    recorder = run_chains(placement, states, Schedule(SETTLING, num_steps, 1, 0), limit, progress)
+    recorder = Chains(placement, states, Schedule(SETTLING, num_steps, 1, 0), limit).run(progress)
 
     traces = recorder.draws().hyperparameters
     paths = {name: traces[_FREE + name].astype(float) for name in scales}
@@ -121,21 +143,23 @@ def empirical_bayes(
         for name, path in paths.items()
     }
     values = {name: v if np.ndim(v) else float(v) for name, v in values.items()}
+    process = process.replace(**{name: v for name, v in values.items() if name in process.named()})
     return EmpiricalBayes(
-        alpha=values.get("alpha", given["alpha"]),
-        family=family.replace(**{name: v for name, v in values.items() if name != "alpha"}),
+        alpha=process.alpha,
+        process=process,
+        family=family.replace(**{name: v for name, v in values.items() if name in family.named()}),
         values=values,
         trace={name: scales[name].value(path) for name, path in paths.items()},
     )
 
 
 def _chosen(learn: Any, given: dict[str, Any], family: Family) -> list[str]:
-    closed_form = isinstance(family, ConjugateFamily | NetworkFamily)
+    closed_form = not needs_gradients(family)
     possible = [
         name
         for name, value in given.items()
         if isinstance(value, float | np.ndarray)
-        and (closed_form or name == "alpha")
+        and (closed_form or name not in family.named())
         and not name.endswith("rounding_variance")  # which would only ever go to 0
     ]
     names = possible if learn is None else [learn] if isinstance(learn, str) else list(learn)
@@ -159,7 +183,7 @@ class _Scale:
 
     @classmethod
     def of(cls, name: str, start: Any, family: Family, table: Table) -> "_Scale":
-        lower = 0.0 if name == "alpha" else family.lower_bound(name, table)
+        lower = family.lower_bound(name, table) if name in family.named() else 0.0
         if lower > -np.inf:
             return cls(start, lower, 1.0)
 
@@ -181,25 +205,26 @@ class _Scale:
         return factor @ factor.swapaxes(-1, -2)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Ascent:
+@dataclasses.dataclass(frozen=True)
+class _Ascent(Kernel):
     """A kernel's iteration, and then a step of the optimiser."""
 
-    kernel: Kernel
     model_at: Callable[[dict[str, Array], Model], Model]
     optimizer: Any
 
-    def __call__(self, stream: Stream, state: State, model: Model) -> tuple[State, Info, Draw]:
+    def is_short(self, model: Model) -> bool:
+        return False
+
+    def __call__(self, backend: Backend, stream: Stream, state: State, model: Model) -> Outcome:
         own = {k: v for k, v in state.hyperparameters.items() if not k.startswith(_FREE)}
         free = {k.removeprefix(_FREE): v for k, v in state.hyperparameters.items() if k not in own}
-        tuning, (steps, memory) = state.tuning
-        inner = dataclasses.replace(state, hyperparameters=own, tuning=tuning)
-        current = self.model_at(free, model)
-        if "alpha" in free:
-            inner = dataclasses.replace(inner, alpha=current.alpha)
-        inner, info, draw = self.kernel(stream, inner, current)
+        tuning, (steps, memory) = state.tuning  # type: ignore[misc]
+        inner = dataclasses.replace(state, hyperparameters=own, tuning=tuning)  # type: ignore[arg-type]
+        outcome = super().__call__(backend, stream, inner, self.model_at(free, model))
+        inner = outcome.state
 
-        gradient = native.call(self._gradient, free, inner, model)
+        # A gradient's scatters cannot be compiled into one function, and nobody could mend that.
+        gradient = backend.quietly().compile(self._gradient, free, inner, model)
         updates, new_memory = self.optimizer.update(
             jax.tree.map(jnp.negative, gradient), memory, free
         )
@@ -208,26 +233,27 @@ class _Ascent:
         moved = dataclasses.replace(
             inner,
             hyperparameters=inner.hyperparameters | {_FREE + k: v for k, v in free.items()},
-            tuning=(inner.tuning, (steps + 1, memory)),
+            tuning=(inner.tuning, (steps + 1, memory)),  # type: ignore[arg-type]
         )
-        return tiles.choose(info.overflow, state, moved), info, draw
+        return outcome._replace(state=tiles.choose(outcome.info.overflow, state, moved))
 
-    def _gradient(self, free: dict[str, Array], state: State, model: Model) -> dict[str, Array]:
-        clusters, _ = relabel(state, model.points, model.family)
+    def _gradient(
+        self, backend: Backend, free: dict[str, Array], state: State, model: Model
+    ) -> dict[str, Array]:
+        clusters, _, _ = find_clusters(backend, state, model.rows, model.family)
 
         def log_joint(free: dict[str, Array]) -> Array:
-            points, family, alpha = self.model_at(free, model)
-            family, total = family.replace(**state.hyperparameters), jnp.zeros((), float_type())
-            if "alpha" in free:
-                total += evidence.log_alpha_evidence(alpha, clusters.number, points.n)
-            if set(free) == {"alpha"}:
+            it = Iteration.start(backend, state, self.model_at(free, model))
+            total = it.process.log_prior(clusters.counts, clusters.number, jnp.asarray(it.rows.n))
+            if set(free) <= set(model.process.named()):
                 return total
-            if isinstance(family, NetworkFamily):
-                blocks = network.count_edges(points, clusters)
+            # A default prior, such as the scale's, may move with the parameters being learned.
+            for name, prior in it.model.family.hyperpriors().items():
+                total += prior.log_density(it.learned[name])
+            if is_pairwise(family := it.family):
+                blocks = network.count_edges(it.rows, clusters)
                 return total + network.log_marginal(family, blocks, clusters.number)
-            return total + evidence.log_marginal(family, clusters.statistics, clusters.number)
+            return total + evidence.log_marginal(it.conjugate, clusters.statistics, clusters.number)
 
         # A network's loops have traced bounds, which only forward mode can pass through.
-        return (jax.jacfwd if isinstance(model.family, NetworkFamily) else jax.grad)(log_joint)(
-            free
-        )
+        return (jax.jacfwd if is_pairwise(model.family) else jax.grad)(log_joint)(free)

@@ -9,8 +9,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from dpslice_jax.data.tables import Table
-from dpslice_jax.families.base import ConjugateFamily, Likelihood
+from dpslice_jax.families.maths.base import Likelihood
 from dpslice_jax.inference.draws import evenly
+from dpslice_jax.samplers.kernel import Kernel
 
 AXES = CHAINS, DATA = "chains", "data"
 # Defaults and k-means starts come from at most this many rows of each process.
@@ -41,10 +42,8 @@ class Layout:
             raise ValueError("Processes overlap on the mesh's 'data' axis. Use jax.make_mesh.")
         self.own = np.flatnonzero((owners == jax.process_index()).any(axis=0))
 
-    def check(self, method: str, family: Likelihood) -> None:
-        if self.shards == 1:
-            return
-        if method not in ("slice", "blocked_gibbs") or not isinstance(family, ConjugateFamily):
+    def check(self, method: str, family: Likelihood, kernel: Kernel) -> None:
+        if self.shards > 1 and not all(step.shardable for step in kernel.steps):
             raise ValueError(
                 f"{method!r} with {type(family).__name__} needs all the points in one place. Give "
                 "the mesh only a 'chains' axis, or use method='slice' with a conjugate family."

@@ -1,7 +1,6 @@
 """Running chains on a mesh of devices, in one process or in several."""
 
 import dataclasses
-import functools
 import itertools
 from typing import Any
 
@@ -10,12 +9,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dpslice_jax._backend import one_function as native
-from dpslice_jax.data.rows import Points
+from dpslice_jax._backend import choose, devices
+from dpslice_jax.data.rows import Rows
 from dpslice_jax.inference.chunk import Chunk, run_chunk
 from dpslice_jax.inference.layout import CHAINS, DATA, Layout, local_part
-from dpslice_jax.inference.placement import Placement, call_room
-from dpslice_jax.samplers.state import Draw, Kernel, Model, State
+from dpslice_jax.inference.placement import Placement, compiled, kept_in_a_call
+from dpslice_jax.samplers.kernel import Kernel
+from dpslice_jax.samplers.state import Draw, Model, State
 from dpslice_jax.streams import Stream
 
 
@@ -23,7 +23,7 @@ class MeshPlacement(Placement):
     """The host holds every chain's state, with the labels of this process's rows."""
 
     def __init__(self, root: Stream, kernel: Kernel, model: Model, layout: Layout) -> None:
-        self.kernel, self.layout, self.n = kernel, layout, int(model.points.n)
+        self.kernel, self.layout, self.n = kernel, layout, int(model.rows.n)
         sizes = np.zeros(layout.shards, np.int32)
         for held, n in zip(layout.holdings, layout.gather(self.n), strict=True):
             sizes[list(held)] = np.diff(np.arange(len(held) + 1) * n // len(held))
@@ -31,19 +31,21 @@ class MeshPlacement(Placement):
         if self.total >= 2**31:
             raise ValueError("Points are counted in int32. Use fewer than 2^31 of them.")
         self.ends = np.concatenate([[0], np.cumsum(sizes[layout.own])])
-        self.batch, self.padded = Points.plan(int(sizes.max()), model.points.width)
-        data = jax.tree.map(lambda a: self._spread(a, 0), model.points.data)
+        self.batch, self.padded = devices.padding(int(sizes.max()), model.rows.width)
+        data = jax.tree.map(lambda a: self._spread(a, 0), model.rows.data)
         axis = DATA if layout.shards > 1 else None
-        points = Points(data, sizes[layout.own], np.int32(self.total), self.batch, axis)  # type: ignore[arg-type]
+        rows = Rows(data, sizes[layout.own], np.int32(self.total), self.batch, axis)  # type: ignore[arg-type]
         self.root = self._put(root, _same(root))
-        self.model = self._put(model._replace(points=points), _model_specs(model, points))
-        self._programs = {}
+        self.model = self._put(model._replace(rows=rows), _model_specs(model, rows))
+        self.backend, self._programs = choose(), {}
 
     def slowest(self, seconds: float) -> float:
         return float(self.layout.gather(seconds).max())
 
-    def room(self, states: State) -> int:
-        return int(self.layout.gather(min(super().room(states), self._room(states))).min())
+    def most_kept(self, states: State) -> int:
+        return int(
+            self.layout.gather(min(super().most_kept(states), self._in_a_call(states))).min()
+        )
 
     def arguments(
         self, states: State, first: int, length: int, keep: np.ndarray
@@ -61,8 +63,11 @@ class MeshPlacement(Placement):
 
     def program(self, states: State, arguments: tuple[Any, ...]) -> Any:
         if states.capacity not in self._programs:
-            static = {"kernel": self.kernel, "room": self._room(states), "mesh": self.layout.mesh}
-            self._programs[states.capacity] = _on_mesh.lower(*arguments, **static).compile()
+            static = {"backend": self.backend, "kernel": self.kernel, "mesh": self.layout.mesh}
+            lowered = compiled(self.backend, _on_mesh, "mesh").lower(
+                *arguments, **static, most_kept=self._in_a_call(states)
+            )
+            self._programs[states.capacity] = lowered.compile()
         return self._programs[states.capacity]
 
     def _run(self, states: State, first: int, length: int, keep: np.ndarray) -> tuple[State, Chunk]:
@@ -80,9 +85,9 @@ class MeshPlacement(Placement):
             draws=draws._replace(labels=self._joined(draws.labels)),
         )
 
-    def _room(self, states: State) -> int:
+    def _in_a_call(self, states: State) -> int:
         one_shard = dataclasses.replace(states, labels=np.broadcast_to(0, (1, self.padded)))  # type: ignore[arg-type]
-        return call_room(one_shard, len(states.labels))
+        return kept_in_a_call(one_shard, len(states.labels))
 
     def _spread(self, array: Any, fill: int) -> np.ndarray:
         """Give each of this process's shards its points and its padding, along the last axis."""
@@ -115,22 +120,18 @@ class MeshPlacement(Placement):
         return jax.tree.map(put, tree, specs)
 
 
-@functools.partial(
-    jax.jit, static_argnames=("kernel", "room", "mesh"), compiler_options=native.OPTIONS
-)
 def _on_mesh(
     root: Stream,
     chains: Any,
     states: State,
     model: Model,
     *span: Any,
-    kernel: Kernel,
-    room: int,
     mesh: Mesh,
+    **static: Any,
 ) -> tuple[State, Chunk]:
     def on_one_device(root: Stream, chains: Any, states: State, model: Model, *span: Any) -> Any:
-        model = model._replace(points=dataclasses.replace(model.points, n=model.points.n[0]))
-        states, chunk = run_chunk(root, chains, states, model, *span, kernel=kernel, room=room)
+        model = model._replace(rows=dataclasses.replace(model.rows, n=model.rows.n[0]))
+        states, chunk = run_chunk(root, chains, states, model, *span, **static)
 
         def every_chain(tree: Any, axis: int) -> Any:
             if mesh.shape[CHAINS] == 1:
@@ -145,7 +146,7 @@ def _on_mesh(
         same,
         PartitionSpec(CHAINS),
         _state_specs(states, CHAINS),
-        _model_specs(model, model.points),
+        _model_specs(model, model.rows),
     )
     draws = Draw(PartitionSpec(None, None, DATA), same, same)  # type: ignore[arg-type]
     return jax.shard_map(
@@ -166,7 +167,7 @@ def _state_specs(states: State, chains: str | None) -> State:
     return dataclasses.replace(specs, labels=PartitionSpec(chains, DATA))
 
 
-def _model_specs(model: Model, points: Points) -> Model:
-    data = jax.tree.map(lambda a: PartitionSpec(*[None] * (a.ndim - 1), DATA), points.data)
-    specs = dataclasses.replace(_same(points), data=data, n=PartitionSpec(DATA))
-    return _same(model)._replace(points=specs)
+def _model_specs(model: Model, rows: Rows) -> Model:
+    data = jax.tree.map(lambda a: PartitionSpec(*[None] * (a.ndim - 1), DATA), rows.data)
+    specs = dataclasses.replace(_same(rows), data=data, n=PartitionSpec(DATA))
+    return _same(model)._replace(rows=specs)

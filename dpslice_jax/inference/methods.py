@@ -1,6 +1,5 @@
 """Choosing the kernel that the user named."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,19 +7,16 @@ from typing import Any
 import numpy as np
 
 from dpslice_jax._core.arguments import count
-from dpslice_jax.families.base import ConjugateFamily, Likelihood, NetworkFamily
-from dpslice_jax.samplers.blocked_gibbs import BlockedGibbsKernel
-from dpslice_jax.samplers.crp import RestaurantKernel
-from dpslice_jax.samplers.network import NetworkKernel
-from dpslice_jax.samplers.slice import SliceKernel
-from dpslice_jax.samplers.state import Kernel
+from dpslice_jax.families.maths.base import Likelihood, has_marginal, is_pairwise
+from dpslice_jax.samplers import kernels
+from dpslice_jax.samplers.kernel import Kernel, Step
 
-KERNELS: dict[str, Callable[[bool], Kernel]] = {
-    "slice": SliceKernel,
-    "collapsed_slice": functools.partial(SliceKernel, collapsed=True),
-    "blocked_gibbs": BlockedGibbsKernel,
-    "crp": RestaurantKernel,
-    "collapsed_crp": functools.partial(RestaurantKernel, collapsed=True),
+KERNELS: dict[str, Callable[[Likelihood, tuple[Step, ...]], Kernel]] = {
+    "slice": kernels.slice_kernel,
+    "collapsed_slice": kernels.collapsed_slice,
+    "blocked_gibbs": kernels.blocked_gibbs,
+    "crp": kernels.crp,
+    "collapsed_crp": kernels.collapsed_crp,
 }
 # The truncation binds if this share of the draws fill every component.
 BINDING_SHARE = 0.01
@@ -31,12 +27,12 @@ class TruncationWarning(UserWarning):
 
 
 def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
-    conjugate = isinstance(family, ConjugateFamily)
+    conjugate = has_marginal(family)
     if split_merge is None:
         split_merge = conjugate
     if not isinstance(split_merge, bool | np.bool_):
         raise TypeError(f"split_merge must be True, False or None, but is {split_merge!r}.")
-    network = isinstance(family, NetworkFamily)
+    network = is_pairwise(family)
     allowed = ("slice", "collapsed_slice" if network else "blocked_gibbs")
     if not conjugate and (split_merge or method not in allowed):
         raise ValueError(
@@ -44,9 +40,7 @@ def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
             f"likelihood factors over points, which {type(family).__name__} is not. Use "
             "method='slice' and leave split_merge out."
         )
-    if network:
-        return NetworkKernel()
-    return KERNELS[method](bool(split_merge))
+    return KERNELS[method](family, kernels.MOVES if split_merge else ())
 
 
 def checked_truncation(method: str, truncation: Any) -> int | None:

@@ -1,38 +1,38 @@
 """Where the chains run. A placement holds their states and the model, and runs chunks."""
 
 import concurrent.futures
-import os
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend import Backend, choose, devices
 from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk, run_chunk
-from dpslice_jax.samplers.state import Draw, Kernel, Model, State
+from dpslice_jax.samplers.kernel import Kernel
+from dpslice_jax.samplers.state import Draw, Model, State
 from dpslice_jax.streams import Stream, float_type
 
 # What a chain's kept draws may take in one call. Large draws get more, since each call
 # pays to allocate its working memory. A chunk's calls together keep at most `CHUNK_BYTES`.
 CALL_BYTES, LARGE_CALL_BYTES, LARGE_CALL_DRAWS = 2**20, 64 * 2**20, 16
 CHUNK_BYTES = 128 * 2**20
-# On a CPU, chains share a call only if that leaves at least this many calls.
-FEWEST_CALLS = 8
 
-_compiled = jax.jit(run_chunk, static_argnames=("kernel", "room"), compiler_options=native.OPTIONS)
+
+@functools.cache
+def compiled(backend: Backend, function: Callable[..., Any], *static: str) -> Any:
+    """One jit for each function, so that runs share their compiled programs."""
+    return backend.jit(function, static_argnames=("backend", "kernel", "most_kept", *static))
 
 
 class Placement:
-    """One device. States come and go as NumPy arrays, with a leading axis of chains.
-
-    An accelerator runs the chains under vmap. A CPU shares calls among its cores. A few chains
-    get a call each, and so share one compiled program; many go in equal groups.
-    """
+    """One device. States come and go as NumPy arrays, with a leading axis of chains."""
 
     def __init__(self, root: Stream, kernel: Kernel, model: Model) -> None:
-        self.kernel = kernel
+        self.kernel, self.backend = kernel, choose()
         self.root, self.model = jax.device_put((root, model))
-        self.n = self.total = int(model.points.n)  # this process's points, and all
+        self.n = self.total = int(model.rows.n)  # this process's points, and all
         self._programs: dict[int, Any] = {}  # by capacity
 
     def advance(
@@ -46,11 +46,11 @@ class Placement:
             moved, _ = self._run(states, first, done, keep)
         return moved, chunk._replace(done=done, overflow=done < length)  # type: ignore[arg-type]
 
-    def room(self, states: State) -> int:
+    def most_kept(self, states: State) -> int:
         """How many draws a chunk can keep."""
         chains = len(states.labels)
         most = CHUNK_BYTES // (chains * _draw_bytes(states))
-        return max(1, min(call_room(states, _group_size(chains)), most))
+        return max(1, min(kept_in_a_call(states, devices.chains_in_a_call(chains)), most))
 
     def slowest(self, seconds: float) -> float:
         """A time on which all processes agree."""
@@ -58,7 +58,7 @@ class Placement:
 
     def _run(self, states: State, first: int, length: int, keep: np.ndarray) -> tuple[State, Chunk]:
         chains = np.arange(len(states.labels), dtype=np.int32)
-        size = _group_size(len(chains))
+        size = devices.chains_in_a_call(len(chains))
         groups = [
             (self.root, *jax.tree.map(lambda a, i=i: a[i : i + size], (chains, states)), self.model)
             for i in range(0, len(chains), size)
@@ -66,8 +66,11 @@ class Placement:
         span = np.int32(first), np.int32(length), keep
         # Compiled here, since JAX's settings, such as x64, do not reach other threads.
         if states.capacity not in self._programs:
-            static = {"kernel": self.kernel, "room": call_room(states, size)}
-            self._programs[states.capacity] = _compiled.lower(*groups[0], *span, **static).compile()
+            static = {"backend": self.backend, "kernel": self.kernel}
+            lowered = compiled(self.backend, run_chunk).lower(
+                *groups[0], *span, **static, most_kept=kept_in_a_call(states, size)
+            )
+            self._programs[states.capacity] = lowered.compile()
         program, x64 = self._programs[states.capacity], float_type() == np.float64
 
         def run(group: tuple[Any, ...]) -> tuple[State, Chunk]:
@@ -77,7 +80,7 @@ class Placement:
         if len(groups) == 1:
             results = [run(groups[0])]
         else:
-            with concurrent.futures.ThreadPoolExecutor(_cores()) as pool:
+            with concurrent.futures.ThreadPoolExecutor(devices.cores()) as pool:
                 results = list(pool.map(run, groups))
         moved, chunks = zip(*results, strict=True)
         # Most of a draw is empty slots, which are not worth copying.
@@ -96,11 +99,11 @@ class Placement:
         )
 
 
-def call_room(states: State, chains: int) -> int:
-    """How many draws a call on this many chains has room for."""
+def kept_in_a_call(states: State, chains: int) -> int:
+    """How many draws a call on this many chains can keep."""
     one = chains * _draw_bytes(states)
-    room = max(chains * CALL_BYTES // one, min(LARGE_CALL_BYTES // one, LARGE_CALL_DRAWS))
-    return max(1, min(room, LONGEST_CHUNK, CHUNK_BYTES // one))
+    wanted = max(chains * CALL_BYTES // one, min(LARGE_CALL_BYTES // one, LARGE_CALL_DRAWS))
+    return max(1, min(wanted, LONGEST_CHUNK, CHUNK_BYTES // one))
 
 
 def _draw_bytes(states: State) -> int:
@@ -108,17 +111,5 @@ def _draw_bytes(states: State) -> int:
     return states.labels.shape[1] + atoms
 
 
-def _group_size(chains: int) -> int:
-    """The chains in one call. Many chains share calls, since a call costs a millisecond or so."""
-    if jax.default_backend() != "cpu":
-        return chains
-    most = chains // max(_cores(), FEWEST_CALLS)
-    return max(size for size in range(1, max(most, 1) + 1) if chains % size == 0)
-
-
 def _along(axis: int) -> Any:
     return lambda *parts: np.concatenate(parts, axis) if len(parts) > 1 else parts[0]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

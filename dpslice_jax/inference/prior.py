@@ -8,13 +8,16 @@ import numpy as np
 
 from dpslice_jax import streams
 from dpslice_jax._core.arguments import count, seed_of
-from dpslice_jax._core.parameters import GammaPrior
-from dpslice_jax.data.rows import Points
-from dpslice_jax.families.base import Family, NetworkFamily
+from dpslice_jax._core.parameters import Prior
+from dpslice_jax._core.types import Key
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.base import is_pairwise
 from dpslice_jax.families.maths.flat import Flat
 from dpslice_jax.inference.algorithm import as_algorithm
-from dpslice_jax.inference.model import Prepared, build_model, checked_family
+from dpslice_jax.inference.model import Prepared, build_model, checked_family, checked_process
 from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
+from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers import generative
 from dpslice_jax.samplers.state import Model, State
 
@@ -34,41 +37,53 @@ class PriorDraws:
 
 
 def sample_prior(
-    key: Any, n: int, family: Any, alpha: Any = None, num_samples: int = 1000, *, given: Any = None
+    key: Key,
+    n: int,
+    family: Any,
+    alpha: Any = None,
+    num_samples: int = 1000,
+    *,
+    given: Any = None,
+    process: Process | None = None,
 ) -> PriorDraws:
     """Independent, exact draws of n points from a Dirichlet process mixture.
 
-    `family` and `alpha` are as for `dp.sample`. The family's parameters set the number of
-    columns. Those left out take the defaults for columns with median 0 and spread 1.
+    `family`, `alpha` and `process` are as for `dp.sample`. The family's parameters set the number
+    of columns. Those left out take the defaults for columns with median 0 and spread 1.
 
     `given` is a table of n rows, like the data. It sets the columns and the defaults instead,
     and supplies what the family does not model: covariates, or the totals of a multinomial.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> dp.sample_prior(0, 50, dp.families.Poisson(2.0, 1.0), num_samples=10).data.shape
+        (10, 50)
     """
     rng = np.random.default_rng(seed_of(key))
     n, draws = count("n", n), count("num_samples", num_samples)
-    model, units, _, rows = _without_data(n, family, alpha, given)
+    prepared = _without_data(n, family, checked_process(alpha, process), given)
+    (model, units, _, rows), family = prepared, prepared.family
 
     def drawn(value: Any) -> np.ndarray:
-        if isinstance(value, GammaPrior):
-            return rng.gamma(value.shape, 1 / value.rate, (draws, *np.shape(value.mean)))
-        return np.full(draws, value)
+        return value.draw(rng, draws) if isinstance(value, Prior) else np.full(draws, value)
 
-    alphas = drawn(model.alpha)
-    labels = _restaurant(rng, n, alphas)
+    parameters = {name: drawn(value)[:, None] for name, value in model.process.named().items()}
+    labels = model.process.replace(**parameters).draw_labels(rng.random((draws, n)))
+    alphas = parameters["alpha"][:, 0]
     clusters = labels.max(axis=1) + 1
-    if isinstance(model.family, NetworkFamily):
-        networks, parts = zip(*(model.family.draw_network(rng, row) for row in labels), strict=True)
+    if is_pairwise(family):
+        networks, parts = zip(*(family.draw_network(rng, row) for row in labels), strict=True)
         data, atoms = np.stack(networks), jax.tree.map(lambda *a: np.concatenate(a), *parts)
     else:
-        priors = model.family.hyperpriors()
+        priors = family.hyperpriors()
         learned = {name: drawn(prior).repeat(clusters, axis=0) for name, prior in priors.items()}
-        atoms = draw_base_atoms(rng, model.family, rows, learned, clusters.sum())
+        atoms = draw_base_atoms(rng, family, rows, learned, clusters.sum())
         owners = ((np.cumsum(clusters) - clusters)[:, None] + labels).ravel()
-        points = draw_points(rng, model.family, atoms, owners, rows, np.tile(np.arange(n), draws))
-        data = model.family.decode(points, units).reshape(draws, n, -1)
+        points = draw_points(rng, family, atoms, owners, rows, np.tile(np.arange(n), draws))
+        data = family.decode(points, units).reshape(draws, n, -1)
 
     padded = {}
-    for name, values in model.family.describe(atoms, units).items():
+    for name, values in family.describe(atoms, units).items():
         padded[name] = np.full((draws, clusters.max(), *values.shape[1:]), np.nan)
         padded[name][np.arange(clusters.max()) < clusters[:, None]] = values
     return PriorDraws(
@@ -77,21 +92,27 @@ def sample_prior(
 
 
 def prior_sampler(
-    n: int, family: Any, alpha: Any = None, capacity: int = 128, *, given: Any = None
+    n: int,
+    family: Any,
+    alpha: Any = None,
+    capacity: int = 128,
+    *,
+    given: Any = None,
+    process: Process | None = None,
 ) -> "SamplingAlgorithm":
     """Algorithm 1 of Franzolini and Gaffi, corrected, as a BlackJAX `SamplingAlgorithm`.
 
     It works as `dp.slice_sampler` does, overflow included, and its info also has `data`,
     drawn for the new state's labels. For independent draws use `dp.sample_prior`.
     """
-    if isinstance(family, NetworkFamily):
+    if is_pairwise(family):
         raise TypeError("prior_sampler draws point by point. For a network use dp.sample_prior.")
-    model, units, _, _ = _without_data(count("n", n), family, alpha, given)
-    flat = model._replace(family=Flat())
+    prepared = _without_data(count("n", n), family, checked_process(alpha, process), given)
+    family, units, flat = prepared.family, prepared.units, prepared.model._replace(family=Flat())
 
     def step(key: jax.Array, state: State, flat: Model) -> tuple[State, generative.PriorInfo]:
-        state, info = _step(key, state, flat, model.family)
-        data = model.family.decode(info.data, units)
+        state, info = _step(key, state, flat, family)
+        data = family.decode(info.data, units)
         return state, info._replace(data=data[:, 0] if data.shape[1] == 1 else data)
 
     return as_algorithm(flat, n, capacity, step)
@@ -104,24 +125,13 @@ def _step(
     return generative.step(streams.from_key(key), state, flat, family)
 
 
-def _without_data(n: int, family: Any, alpha: Any, given: Any) -> Prepared:
+def _without_data(n: int, family: Any, process: Process, given: Any) -> Prepared:
     """The model of the given rows, or of stand-in rows."""
     if given is not None:
-        prepared = build_model(given, checked_family(family), alpha)
+        prepared = build_model(given, checked_family(family), process)
         if len(prepared.table.values) != n:
             raise ValueError(f"given has {len(prepared.table.values)} rows. Give n = {n} of them.")
         return prepared
-    prepared = build_model(checked_family(family).stand_in(), family, alpha)
+    prepared = build_model(checked_family(family).stand_in(), family, process)
     rows = jax.tree.map(lambda a: a[..., np.arange(n) % 2], prepared.data)
-    return prepared._replace(model=prepared.model._replace(points=Points.of(rows)), data=rows)
-
-
-def _restaurant(rng: np.random.Generator, n: int, alphas: np.ndarray) -> np.ndarray:
-    """Point i joins each earlier point with chance 1 / (i + alpha), or else opens a cluster."""
-    index = np.arange(n)
-    seat = rng.random((len(alphas), n)) * (index + alphas[:, None])
-    leader = np.minimum(seat, index).astype(np.int32)
-    opened = np.cumsum(leader == index, axis=1, dtype=np.int32) - 1
-    while not np.array_equal(leader, further := np.take_along_axis(leader, leader, axis=1)):
-        leader = further
-    return np.take_along_axis(opened, leader, axis=1)
+    return prepared._replace(model=prepared.model._replace(rows=Rows.of(rows)), data=rows)

@@ -1,6 +1,7 @@
 """Which iterations are kept, and keeping them on the host."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -81,7 +82,8 @@ class Recorder:
         self._labels[:, : len(chosen)] = draws.labels
         fine: Any = np.zeros(draws.alpha.shape, bool)
         info = Info(fine, draws.num_clusters, draws.num_components, draws.log_likelihood)  # type: ignore[arg-type]
-        traces = Trace(info, draws.alpha, draws.hyperparameters)  # type: ignore[arg-type]
+        rest: Any = draws.alpha, draws.hyperparameters, draws.process_parameters, draws.tallies
+        traces = Trace(info, *rest)
         self._parts = [
             (jax.tree.map(lambda a: a.swapaxes(0, 1), traces), (draws.counts, draws.atoms))
         ]
@@ -108,7 +110,10 @@ class Recorder:
 
     def draws(self, log_jacobian: float = 0.0) -> Draws:
         """All that was recorded. `log_jacobian` takes the log-likelihood to the data's units."""
-        traces, (counts, atoms) = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
+        # Draws from a checkpoint may lack the tally of a move, or have that of another.
+        moves = self._parts[-1][0].tallies
+        parts = [(_with_tallies(trace, moves), clusters) for trace, clusters in self._parts]
+        traces, (counts, atoms) = jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
         traces = jax.tree.map(lambda a: np.ascontiguousarray(a.swapaxes(0, 1)), traces)
         kept = self.kept_samples[self.kept_samples < self.num_samples]
         return Draws(
@@ -121,4 +126,11 @@ class Recorder:
             labels=self._labels[:, : len(kept)],
             counts=counts,
             atoms=atoms,
+            process_parameters=traces.process_parameters,
+            tallies=traces.tallies,
         )
+
+
+def _with_tallies(trace: Trace, moves: Iterable[str]) -> Trace:
+    untried: Any = np.zeros((*trace.alpha.shape, 2), np.float32)
+    return trace._replace(tallies={name: trace.tallies.get(name, untried) for name in moves})

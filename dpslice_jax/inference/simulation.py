@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from dpslice_jax.families.base import Atom, Data, Family
+from dpslice_jax._core.types import Atom, Data
+from dpslice_jax.families.base import Family
 from dpslice_jax.inference.blocks import map_rows, points_at
 from dpslice_jax.streams import Stream
 

@@ -8,7 +8,9 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from dpslice_jax._core.arguments import count, is_integer
-from dpslice_jax.families.base import ConjugateFamily, Data, Family
+from dpslice_jax._core.types import Data
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.inference import growth
 from dpslice_jax.samplers.state import Model, State, initial_state
 
@@ -38,7 +40,7 @@ def starting_labels(
     n = jax.tree.leaves(data)[0].shape[-1]
     most = jax.tree.leaves(data if whole is None else whole)[0].shape[-1]
     if init is None:
-        spread = SPREAD if isinstance(family, ConjugateFamily) else SPREAD_WITHOUT_SPLITS
+        spread = SPREAD if has_marginal(family) else SPREAD_WITHOUT_SPLITS
         sizes = [
             min(spread[chain % len(spread)], most, truncation or most)
             for chain in range(num_chains)
@@ -131,8 +133,8 @@ def initial_states(
     num_warmup: int,
     clusters: int,
 ) -> tuple[State, int]:
-    """The chains' states, with room for so many clusters, and the limit on their growth."""
-    labels = model.points.pad_labels(labels)
+    """The chains' states, with slots for so many clusters, and the limit on their growth."""
+    labels = model.rows.pad_labels(labels)
 
     def states_with(capacity: int) -> State:
         one = initial_state(labels[0], model, capacity, num_warmup)

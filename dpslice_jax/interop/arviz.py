@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from dpslice_jax._core.optional import require
-from dpslice_jax.posterior.result import Posterior
+from dpslice_jax.posterior.result import Result
 
 MOST_POINTWISE = 2**28  # values of the pointwise log-likelihood: 2 GiB
 
 
-def to_arviz(posterior: Posterior, pointwise: bool) -> Any:
+def to_arviz(posterior: Result, pointwise: bool) -> Any:
     arviz = require("arviz", "arviz")
     traces = {
         name: getattr(posterior, name) for name in ("num_clusters", "num_components", "alpha")
@@ -35,7 +35,7 @@ def to_arviz(posterior: Posterior, pointwise: bool) -> Any:
     return arviz.from_dict(groups, **names)
 
 
-def _pointwise(posterior: Posterior) -> np.ndarray:
+def _pointwise(posterior: Result) -> np.ndarray:
     """With the labels summed out: given its own label, a point would predict itself."""
     chains, kept, n = posterior.labels.shape
     if posterior.labels.size > MOST_POINTWISE:

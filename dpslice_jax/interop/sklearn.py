@@ -3,15 +3,14 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import softmax
 
 from dpslice_jax import families
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.optional import require
 from dpslice_jax._core.partitions import size_cost
+from dpslice_jax.api.sample import sample
 from dpslice_jax.data.tables import Table
-from dpslice_jax.families.maths.gaussian import IndependentGaussian
-from dpslice_jax.inference.sample import sample
+from dpslice_jax.posterior.predictive import normalised
 
 require("sklearn", "sklearn")
 
@@ -63,6 +62,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         keep_labels: int | None = 250,
         progress: bool = False,
         random_state: Any = None,
+        process: Any = None,
     ) -> None:
         self.covariance_type = covariance_type
         self.family = family
@@ -77,6 +77,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         self.keep_labels = keep_labels
         self.progress = progress
         self.random_state = random_state
+        self.process = process
 
     def fit(self, X: Any, y: Any = None) -> Self:
         options = self.get_params(deep=False)
@@ -102,9 +103,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         clusters = self.posterior_.clusters(loss=loss)
         self.n_components_ = len(clusters)
         self.weights_ = clusters.weight.mean / clusters.weight.mean.sum()
-        if not isinstance(
-            self.posterior_._family, families.MultivariateNormal | IndependentGaussian
-        ):
+        if set(clusters.parameters) not in ({"mean", "variance"}, {"mean", "covariance"}):
             return self  # other families have their parameters in posterior_.clusters()
         self.means_ = clusters.parameters["mean"].mean
         if "covariance" in clusters.parameters:
@@ -129,7 +128,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         `posterior_.predict_proba` also gives the probability of a new cluster.
         """
         rows = self._rows(X)
-        return softmax(self.posterior_._log_joint(rows, self._fitted_loss)[:, :-1], axis=1)
+        return normalised(self.posterior_._log_joint(rows, self._fitted_loss)[:, :-1])
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log of the posterior mean density at each row."""
@@ -147,7 +146,12 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         rows, source = self.posterior_._predictive().sample(
             rng, count("n_samples", n_samples), new=False
         )
-        return rows, self.posterior_._estimate(self._fitted_loss)[1].argmax(axis=1)[source]
+        # A drawn cluster that matches several components is shared among them.
+        matches = self.posterior_._matches(self._fitted_loss)
+        pair = np.searchsorted(
+            np.cumsum(matches.share), source + rng.uniform(1e-6, 1 - 1e-6, len(source))
+        )
+        return rows, matches.estimated[pair]
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

@@ -1,7 +1,7 @@
 """The table of the point estimate's clusters.
 
 Labels mean nothing from one draw to the next, so each draw is matched to the estimate by
-the points that their clusters share.
+the points that their clusters share. Where a draw has several pieces of a cluster, they are pooled.
 """
 
 import dataclasses
@@ -12,9 +12,11 @@ import numpy as np
 
 from dpslice_jax._core import display
 from dpslice_jax._core.optional import require
+from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.inference.draws import Draws
+from dpslice_jax.posterior.matching import match
 from dpslice_jax.posterior.predictive import dirichlet_weights
 
 SHOWN_CLUSTERS, SHOWN_ROWS = 8, 24
@@ -30,9 +32,10 @@ class Interval(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray, level: float) -> "Interval":
         """From draws along the first axis."""
-        return cls(
-            values.mean(axis=0), *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        )
+        ends = [(1 - level) / 2, (1 + level) / 2]
+        # A density can be infinite at the edge of its support, and there interpolation gives NaN.
+        method: Any = "nearest" if np.isinf(values).any() else "linear"
+        return cls(values.mean(axis=0), *np.quantile(values, ends, axis=0, method=method))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -73,7 +76,10 @@ class ClusterTable:
                     elif index[0] > index[1] or not covariances:
                         continue
                 entry = Interval(*(a[(slice(None), *index)] for a in interval))
-                found[f"{kind} {', '.join(names)}".strip()] = entry
+                key = f"{kind} {', '.join(names)}" if names else kind
+                while key in found:  # names with commas in them can spell the same key
+                    key += "'"
+                found[key] = entry
         return found
 
     def _parts(self) -> list[display.Part]:
@@ -107,27 +113,34 @@ def cluster_table(
     draws: Draws,
     family: Family,
     units: Units,
-    table: np.ndarray,
-    columns: tuple[str, ...],
+    data: Table,
+    partition: np.ndarray,
+    overlaps: np.ndarray,
     level: float,
 ) -> ClusterTable:
-    """`table` holds the overlap of each cluster of the draws with each of the estimate's."""
-    starts, owner = draws.offsets[:-1], draws.draw_of_cluster
-    # A draw's cluster gives its weight to the estimate's cluster that holds most of its points.
-    weights = np.zeros((len(starts), table.shape[1]))
+    """`overlaps` has a row for each cluster of the draws, and a column for each estimated."""
+    matches, columns = match(draws, overlaps), data.names
+    owner = draws.draw_of_cluster[matches.drawn]
+    weights = np.zeros((len(draws.offsets) - 1, overlaps.shape[1]))
     drawn, _ = dirichlet_weights(np.random.default_rng(0), draws)
-    np.add.at(weights, (owner, table.argmax(axis=1)), drawn)
+    np.add.at(weights, (owner, matches.estimated), drawn[matches.drawn] * matches.share)
 
-    # An estimate's cluster takes its parameters from the draw's that holds most of its points.
-    described = []
-    for shared in table.T:
-        best = np.lexsort((-shared, owner))[starts]
-        atoms = jax.tree.map(lambda a, best=best: a[best], draws.atoms)
-        described.append(
-            {k: Interval.of(v, level) for k, v in family.describe(atoms, units).items()}
-        )
+    def describe(cluster: int) -> dict[str, Interval]:
+        own = matches.estimated == cluster
+        draw, shared = owner[own], matches.shared[own]
+        firsts = np.flatnonzero(np.diff(draw, prepend=-1))
+        shares = shared / np.add.reduceat(shared, firsts)[draw]
+
+        def average(values: np.ndarray) -> np.ndarray:
+            return np.add.reduceat((values.T * shares).T, firsts)[draw]
+
+        pieces = family.describe(jax.tree.map(lambda a: a[matches.drawn[own]], draws.atoms), units)
+        pooled = family.pool(pieces, average, data.rows(partition == cluster))
+        return {name: Interval.of(values[firsts], level) for name, values in pooled.items()}
+
+    described = [describe(cluster) for cluster in range(overlaps.shape[1])]
     return ClusterTable(
-        size=table[: draws.offsets[1]].sum(axis=0),
+        size=overlaps[: draws.offsets[1]].sum(axis=0),
         weight=Interval.of(weights, level),
         parameters={
             name: Interval(*np.stack([cluster[name] for cluster in described], axis=1))

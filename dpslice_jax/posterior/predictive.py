@@ -1,8 +1,7 @@
 """The law of a new point: its mean density, draws of that density, and draws of the point.
 
-Given a draw, the random measure has weights Dirichlet(n_1, ..., n_H, alpha) on the H atoms
-and on a fresh Dirichlet process, which is the unoccupied mass. In the finite model of
-blocked Gibbs, each of the L components has alpha / L of that concentration.
+Given a draw, the random measure has Dirichlet weights on the H atoms and on the unoccupied rest.
+The process gives their parameters, and the sticks into which the rest breaks.
 """
 
 import dataclasses
@@ -12,13 +11,17 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import softmax
 
+from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
-from dpslice_jax.families.base import Atom, ConjugateFamily, Data, Family
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.inference.blocks import Sums, map_rows, point_blocks
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
+from dpslice_jax.posterior.matching import Matches
 
 # Sticks are broken off the unoccupied mass until this share of it is left. That share then
 # gets its mean, the prior predictive density, so no mass is lost.
@@ -27,18 +30,23 @@ UNBROKEN = 1e-4
 BASE_DRAWS = 4096
 
 
-def concentrations(draws: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The Dirichlet parameters of each cluster, of each draw's unoccupied mass, and of one
-    of its empty components."""
-    alpha = draws.per_kept(draws.alpha).astype(float)
-    each = alpha / (draws.truncation or np.inf)
-    rest = alpha * (1 - np.diff(draws.offsets) / (draws.truncation or np.inf))
-    return draws.counts + each[draws.draw_of_cluster], rest, each
+def concentrations(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """The Dirichlet parameters of each cluster, and of each draw's unoccupied mass."""
+    occupied = draws.process_at(draws.draw_of_cluster).join_weight(draws.counts.astype(float))
+    return occupied, draws.process_at().open_weight(np.diff(draws.offsets).astype(float))
+
+
+def normalised(logs: np.ndarray) -> np.ndarray:
+    """Each row as probabilities. Infinite entries share it; if all are 0, the last takes it."""
+    top = logs.max(axis=1, keepdims=True)
+    logs = np.where(top == np.inf, np.where(logs == np.inf, 0, -np.inf), logs)
+    logs[top[:, 0] == -np.inf, -1] = 0
+    return softmax(logs, axis=1)
 
 
 def dirichlet_weights(rng: np.random.Generator, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The weight of each cluster, and the unoccupied mass of each kept draw."""
-    occupied, rest = map(rng.gamma, concentrations(draws)[:2])
+    occupied, rest = map(rng.gamma, concentrations(draws))
     total = np.add.reduceat(occupied, draws.offsets[:-1]) + rest
     return occupied / total[draws.draw_of_cluster], rest / total
 
@@ -84,14 +92,16 @@ class Predictive:
         self.log_jacobian = self.part.log_jacobian(units.select(columns))
         self.learned = jax.tree.map(draws.per_kept, draws.hyperparameters)
         # The chance of each cluster and of a new one, over all the draws together.
-        occupied, rest, _ = concentrations(draws)
-        total = (draws.n + draws.per_kept(draws.alpha).astype(float)) * len(rest)
+        occupied, rest = concentrations(draws)
+        total = (np.add.reduceat(occupied, draws.offsets[:-1]) + rest) * len(rest)
         self.occupied, self.new = occupied / total[draws.draw_of_cluster], rest / total
 
-    def log_joint(self, rows: Table, groups: np.ndarray, num_groups: int) -> np.ndarray:
-        """The log density of each row together with each group of clusters, or with a new
-        cluster last: (m, num_groups + 1)."""
-        old = self._atoms(self.draws.atoms, self.occupied, groups, num_groups)
+    def log_joint(self, rows: Table, matches: Matches) -> np.ndarray:
+        """The log density of each row together with each estimated cluster, or with a new
+        cluster last: (m, clusters + 1)."""
+        drawn, estimated, _, share = matches
+        atoms = jax.tree.map(lambda a: a[drawn], self.draws.atoms)
+        old = self._atoms(atoms, self.occupied[drawn] * share, estimated, estimated.max() + 1)
         new = self._base(np.random.default_rng(0), self.new, pooled=True)
         parts = [
             np.concatenate([old.log_at(data), new.log_at(data)])[:, :size].T
@@ -100,16 +110,19 @@ class Predictive:
         return np.concatenate(parts) + self.log_jacobian
 
     def log_density(self, rows: Table) -> np.ndarray:
-        return np.logaddexp(*self.log_joint(rows, np.zeros(len(self.occupied), int), 1).T)
+        every, counts = np.arange(len(self.occupied)), self.draws.counts
+        as_one = Matches(every, np.zeros_like(every), counts, np.ones(len(every)))
+        return np.logaddexp(*self.log_joint(rows, as_one).T)
 
     def log_density_draws(self, rng: np.random.Generator, rows: Table) -> Iterator[np.ndarray]:
         """The log density under a random measure from each draw: blocks of (draw, point)."""
         weights, rest = dirichlet_weights(rng, self.draws)
         all_weights, owners = [weights], [self.draws.draw_of_cluster]
-        left, (_, remaining, each) = np.ones_like(rest), concentrations(self.draws)
+        left, number = np.ones_like(rest), np.diff(self.draws.offsets).astype(float)
         while len(live := np.flatnonzero(left > UNBROKEN)):
-            remaining = remaining - each
-            kept = 1 - rng.beta(1 + each[live], np.maximum(remaining[live], 1e-300))
+            taken, remaining = self.draws.process_at(live).stick_shapes(number[live])
+            kept = 1 - rng.beta(taken, np.maximum(remaining, 1e-300))
+            number += 1
             all_weights.append(rest[live] * left[live] * (1 - kept))
             owners.append(live)
             left[live] *= kept
@@ -166,7 +179,7 @@ class Predictive:
 
     def _base(self, rng: np.random.Generator, weights: np.ndarray, *, pooled: bool) -> Sums:
         """The prior predictive density, with a weight for each draw."""
-        conjugate = isinstance(self.family, ConjugateFamily)
+        conjugate = has_marginal(self.family)
         if pooled and not self.learned:
             terms = 1 if conjugate else BASE_DRAWS
             weights = np.full(terms, weights.sum() / terms)

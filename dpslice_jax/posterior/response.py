@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dpslice_jax.families.regression import Line, LinearRegression
+from dpslice_jax.families.maths.regression import Line
 from dpslice_jax.posterior.clusters import Interval
 from dpslice_jax.posterior.predictive import Predictive
 from dpslice_jax.posterior.queries import read_rows
@@ -18,16 +18,15 @@ BLOCK = 256
 def predict_response(
     rng: np.random.Generator, predictive: Predictive, x: Any, level: float
 ) -> Interval:
-    family, table = predictive.family, predictive.table
-    if not isinstance(family, LinearRegression):
+    family: Any = predictive.family
+    table = predictive.table
+    if not hasattr(family, "design"):
         raise TypeError(
             f"predict_response is for LinearRegression, but the family is {type(family).__name__}. "
             "Use density or sample_predictive."
         )
     covariates = tuple(j for j in table.positions(None) if j != family.response)
-    design = read_rows(family, table, x, covariates).values
-    if family.intercept:
-        design = np.column_stack([np.ones(len(design)), design])
+    design = family.design(read_rows(family, table, x, covariates).values)
 
     # A new cluster's coefficients have the prior's mean.
     lines = np.vstack([predictive.draws.atoms.coefficients, family.prior_mean])

@@ -1,43 +1,30 @@
-"""The result of `dp.sample`."""
+"""The result of a run."""
 
 import os
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from dpslice_jax._core import display
 from dpslice_jax._core.arguments import count, probability, seed_of
 from dpslice_jax._core.partitions import overlaps
+from dpslice_jax._core.types import Key
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import Units
-from dpslice_jax.families.base import Family, NetworkFamily
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.base import is_pairwise
 from dpslice_jax.inference import diagnostics
 from dpslice_jax.inference.draws import Draws
-from dpslice_jax.posterior import plots, storage, uncertainty
+from dpslice_jax.posterior import matching, storage, uncertainty
 from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
 from dpslice_jax.posterior.partition import best_partition
-from dpslice_jax.posterior.predictive import Predictive
+from dpslice_jax.posterior.predictive import Predictive, normalised
 from dpslice_jax.posterior.queries import read_rows
 from dpslice_jax.posterior.response import predict_response
 
 
-class Posterior:
-    """Draws from the posterior of a Dirichlet process mixture. `dp.sample` makes one.
-
-    Every answer is in the data's units and unaffected by label switching.
-
-    Attributes:
-        num_clusters: H, the number of occupied clusters, (chain, draw).
-        num_components: K, the components that the same iteration needed, (chain, draw).
-        alpha: The concentration, (chain, draw).
-        log_likelihood: Of the data, given the draw's labels and atoms, (chain, draw).
-        labels: From 0 to H - 1, in a small integer type, (chain, kept draw, n).
-        kept_draws: Which draws the labels belong to, (kept draw,).
-        hyperparameters: The learned parameters of the base measure, each (chain, draw, ...).
-        method: The sampler that made the draws.
-        columns: The names of the data's columns, or None if it had none.
-    """
+class Result:
+    """The draws, and all that is computed from them. `dp.Posterior` adds the pictures."""
 
     def __init__(self, draws: Draws, family: Family, units: Units, table: Table) -> None:
         self.num_clusters = draws.num_clusters
@@ -48,6 +35,9 @@ class Posterior:
         self.kept_draws = draws.kept
         factors = family.hyper_units(units)
         self.hyperparameters = {k: v * factors.get(k, 1) for k, v in draws.hyperparameters.items()}
+        self.hyperparameters |= draws.process_parameters
+        totals = {name: t.sum(axis=(0, 1), dtype=float) for name, t in draws.tallies.items()}
+        self.acceptance = {name: float(t[1] / t[0]) for name, t in totals.items() if t[0]}
         self.method = draws.method
         self.columns = table.columns
         self._draws, self._family, self._units, self._table = draws, family, units, table
@@ -104,9 +94,8 @@ class Posterior:
 
     def clusters(self, level: float = 0.95, *, loss: str = "vi") -> ClusterTable:
         """The size, weight and parameters of each cluster of `partition(loss)`, with intervals."""
-        level, names = probability("level", level), self._table.names
-        table = self._estimate(loss)[1]
-        return cluster_table(self._kept(), self._family, self._units, table, names, level)
+        level, fitted = probability("level", level), (self._family, self._units, self._table)
+        return cluster_table(self._kept(), *fitted, *self._estimate(loss), level)
 
     def density(self, x: Any, *, columns: Any = None, num_draws: int | None = None) -> np.ndarray:
         """The posterior mean density at each row of x, (m,).
@@ -134,7 +123,7 @@ class Posterior:
         *,
         columns: Any = None,
         num_draws: int | None = None,
-        key: Any = 0,
+        key: Key = 0,
     ) -> Interval:
         """The posterior mean density with a pointwise credible band: `(mean, lower, upper)`.
 
@@ -150,7 +139,7 @@ class Posterior:
         _, lower, upper = np.concatenate(blocks, axis=1)
         return Interval(np.exp(predictive.log_density(rows)), lower, upper)
 
-    def sample_predictive(self, key: Any, num_samples: int = 1000) -> np.ndarray:
+    def sample_predictive(self, key: Key, num_samples: int = 1000) -> np.ndarray:
         """Independent new rows from the posterior predictive: (m, d), or (m,) for one column."""
         rng = np.random.default_rng(seed_of(key))
         rows, _ = self._predictive().sample(rng, count("num_samples", num_samples))
@@ -158,18 +147,18 @@ class Posterior:
 
     def predict(self, x: Any, *, loss: str = "vi") -> np.ndarray:
         """The likeliest cluster of `partition(loss)` for each new row, or -1 for a new cluster."""
-        log_joint = self._log_joint(x, loss)
-        best = log_joint.argmax(axis=1)
-        return np.where(best == log_joint.shape[1] - 1, -1, best)
+        chances = self.predict_proba(x, loss=loss)
+        best = chances.argmax(axis=1)
+        return np.where(best == chances.shape[1] - 1, -1, best)
 
     def predict_proba(self, x: Any, *, loss: str = "vi") -> np.ndarray:
         """The probability that each new row joins each cluster of `partition(loss)`.
 
         The last column is that of a new cluster, so the shape is (m, clusters + 1).
         """
-        return softmax(self._log_joint(x, loss), axis=1)
+        return normalised(self._log_joint(x, loss))
 
-    def predict_response(self, x: Any, level: float = 0.95, *, key: Any = 0) -> Interval:
+    def predict_response(self, x: Any, level: float = 0.95, *, key: Key = 0) -> Interval:
         """For `LinearRegression`: the predictive `(mean, lower, upper)` of y at each row of x.
 
         x holds the covariates alone. The interval is for a new y, and comes from draws that
@@ -180,43 +169,11 @@ class Posterior:
 
     def edge_probabilities(self, *, num_draws: int = 200) -> np.ndarray:
         """For `StochasticBlock`: the posterior mean chance of an edge between two nodes, (n, n)."""
-        if not isinstance(self._family, NetworkFamily):
+        if not is_pairwise(self._family):
             raise TypeError("edge_probabilities is for a network. Sample with StochasticBlock.")
         rows, adjacency = self._kept(num_draws).label_rows(), self._table.values
         total = sum(self._family.edge_probabilities(adjacency, z)[np.ix_(z, z)] for z in rows)
         return total / len(rows) * (1 - np.eye(len(adjacency)))
-
-    def plot_density(self, columns: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
-        """The density and its band over the data, in one column or two. Default: the first two."""
-        return plots.density(self, ax, *self._plotted(columns), probability("level", level))
-
-    def plot_clusters(self, columns: Any = None, *, loss: str = "vi", ax: Any = None) -> Any:
-        """The point estimate and its doubtful points, in one column or two."""
-        return plots.clusters(self, ax, *self._plotted(columns)[1:], loss)
-
-    def plot_coclustering(self, *, loss: str = "vi", max_rows: int = 1000, ax: Any = None) -> Any:
-        """The co-clustering matrix, ordered by cluster, of at most `max_rows` points."""
-        return plots.coclustering(self, ax, loss, count("max_rows", max_rows))
-
-    def plot_num_clusters(self, *, ax: Any = None) -> Any:
-        """The posterior of H."""
-        return plots.num_clusters(self, ax)
-
-    def plot_trace(self, name: str = "log_likelihood", *, ax: Any = None) -> Any:
-        """Each chain's "log_likelihood", "num_clusters", "num_components" or "alpha"."""
-        return plots.trace(self, ax, name)
-
-    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
-        """The traces as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x).
-
-        Args:
-            log_likelihood: Whether to add each point's log density under each draw's random
-                measure, for `az.loo`. The result then holds only the kept draws.
-        """
-        # Interop sits above this layer, so it is reached only when asked for.
-        from dpslice_jax.interop.arviz import to_arviz
-
-        return to_arviz(self, log_likelihood)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, the data included, for `dp.load`. A failed save leaves the old file."""
@@ -232,7 +189,7 @@ class Posterior:
         (n, d), (chains, draws) = self._table.values.shape, self.num_clusters.shape
         names = f" ({some(self.columns)})" if self.columns else ""
         heading = (
-            f"Posterior of a Dirichlet process mixture of {type(self._family).__name__}. "
+            f"Posterior of a {self._draws.process.title} mixture of {type(self._family).__name__}. "
             f"Data: {n:,} by {d}{names}. Draws: {chains} by {draws:,}, with labels for "
             f"{len(self.kept_draws):,} in each chain."
         )
@@ -259,7 +216,7 @@ class Posterior:
         return Predictive(self._kept(num_draws), self._family, self._units, self._table, picked)
 
     def _require_rows(self) -> None:
-        if isinstance(self._family, NetworkFamily):
+        if is_pairwise(self._family):
             raise TypeError(
                 "A network's nodes have no density or coordinates. Use edge_probabilities(), "
                 "partition() or plot_coclustering()."
@@ -268,22 +225,7 @@ class Posterior:
     def _log_joint(self, x: Any, loss: str) -> np.ndarray:
         predictive = self._predictive()
         rows = read_rows(self._family, self._table, x, predictive.columns)
-        # A draw's cluster stands for the estimate's cluster that holds most of its points.
-        table = self._estimate(loss)[1]
-        return predictive.log_joint(rows, table.argmax(axis=1), table.shape[1])
+        return predictive.log_joint(rows, self._matches(loss))
 
-    def _plotted(self, columns: Any) -> tuple[tuple[int, ...], list[str], np.ndarray]:
-        self._require_rows()
-        picked = self._table.positions(columns)
-        if columns is not None and len(picked) > 2:
-            raise ValueError(f"A picture shows one column or two, but got {len(picked)}.")
-        picked, names = picked[:2], self._table.names
-        return picked, [names[j] for j in picked], self._table.values[:, picked]
-
-
-def load(path: str | os.PathLike[str], family: Any = None) -> Posterior:
-    """Read a posterior that `Posterior.save` wrote. No code in the file is run.
-
-    A file holds no code either. So if the family was `Custom` or your own class, pass it again.
-    """
-    return Posterior(*storage.read(path, family))
+    def _matches(self, loss: str) -> matching.Matches:
+        return matching.match(self._kept(), self._estimate(loss)[1])

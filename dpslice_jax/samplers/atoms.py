@@ -1,34 +1,41 @@
 """The atoms: lines 7 to 9 and 16 of Algorithm 2."""
 
-from typing import Any, NamedTuple
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax._backend import one_function as native
 from dpslice_jax._core import tiles
-from dpslice_jax.families.base import Atom, Likelihood, Statistics
-from dpslice_jax.streams import Stream, float_type
+from dpslice_jax._core.types import Atom, Statistics, float_type
+from dpslice_jax.families.maths.base import Likelihood
+from dpslice_jax.samplers.kernel import Iteration, shardable, step
+from dpslice_jax.streams import Stream
 
 
-class Drawn(NamedTuple):
-    atoms: Atom  # (slots, ...)
-    log_likelihood: Array  # () of the data under them
-    tuning: Any = None  # of the moves that drew them
+@shardable
+@step
+def draw_atoms(stream: Stream, it: Iteration) -> Iteration:
+    atoms, fit = given_statistics(stream, it.family, it.clusters.statistics, it.atoms, it.extent)
+    return it.replace(atoms=atoms, log_likelihood=fit)
 
 
-@native.whole
-def draw_atoms(
+refresh_atoms = dataclasses.replace(draw_atoms, name="refresh_atoms")
+
+
+def given_statistics(
     stream: Stream, family: Likelihood, statistics: Statistics, atoms: Atom, extent: Array
-) -> Drawn:
-    """Draw each atom below `extent` given its points, which for a new stick means from the base."""
+) -> tuple[Atom, Array]:
+    """Draw each atom below `extent` given its points, which for a new stick means from the base.
 
-    def draw(start: Array, so_far: Drawn) -> Drawn:
+    It also returns the log-likelihood of the data under them.
+    """
+
+    def draw(start: Array, so_far: tuple[Atom, Array]) -> tuple[Atom, Array]:
         summaries = tiles.read(statistics, start)
         drawn = jax.vmap(family.draw_atom)(stream.fold(tiles.slots_from(start)), summaries)
         terms = jax.vmap(family.log_likelihood)(drawn, summaries)
-        total = so_far.log_likelihood + tiles.masked_sum(summaries.count > 0, terms)
-        return Drawn(tiles.write(so_far.atoms, start, drawn), total)
+        total = so_far[1] + tiles.masked_sum(summaries.count > 0, terms)
+        return tiles.write(so_far[0], start, drawn), total
 
-    return tiles.for_tiles(extent, draw, Drawn(atoms, jnp.zeros((), float_type())))
+    return tiles.for_tiles(extent, draw, (atoms, jnp.zeros((), float_type())))

@@ -7,21 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax._core import tiles
-from dpslice_jax.families.base import ConjugateFamily, Statistics
-from dpslice_jax.special import lgamma, log_rising
+from dpslice_jax._core.types import Statistics
+from dpslice_jax.families.maths.base import Conjugate
 from dpslice_jax.streams import float_type
 
 
-def log_alpha_evidence(alpha: Array, number: Array, n: Array) -> Array:
-    """The terms of a partition's log prior that depend on alpha."""
-    return (
-        number.astype(alpha.dtype) * jnp.log(alpha)
-        + lgamma(alpha)
-        - log_rising(n.astype(alpha.dtype), alpha)
-    )
-
-
-def log_marginal(family: ConjugateFamily, statistics: Statistics, number: Array) -> Array:
+def log_marginal(family: Conjugate, statistics: Statistics, number: Array) -> Array:
     """Of the data, given the statistics of its clusters."""
     return sum_over_clusters(
         lambda slots: jax.vmap(family.log_marginal)(tiles.take(statistics, slots)),
@@ -49,9 +40,8 @@ def sum_over_clusters(terms: Callable[[Array], Array], number: Array, slots: int
         return total + lax.cond(start < most, jax.checkpoint(tile), nothing, start), None
 
     def rest(first: Array) -> Array:
-        return lax.scan(add, nothing(first), jnp.arange(tiles.TILE, slots, tiles.TILE, jnp.int32))[
-            0
-        ]
+        starts = jnp.arange(tiles.TILE, slots, tiles.TILE, jnp.int32)
+        return lax.scan(add, nothing(first), starts)[0]
 
     zero = jnp.int32(0)
     return tile(zero) + lax.cond(most > tiles.TILE, jax.checkpoint(rest), nothing, zero)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax._backend import ARRAYS
 from dpslice_jax._core import tiles
-from dpslice_jax.data.rows import window
-from dpslice_jax.families.base import Family
-from dpslice_jax.samplers.atoms import draw_atoms
-from dpslice_jax.samplers.slice import SliceKernel
+from dpslice_jax.families.maths.base import Likelihood
+from dpslice_jax.samplers.atoms import given_statistics
+from dpslice_jax.samplers.kernels import slice_kernel
 from dpslice_jax.samplers.state import Model, State
 
 
@@ -30,11 +30,11 @@ class PriorInfo(NamedTuple):
 
 
 def step(
-    stream: streams.Stream, state: State, flat: Model, family: Family
+    stream: streams.Stream, state: State, flat: Model, family: Likelihood
 ) -> tuple[State, PriorInfo]:
     """`flat` is a model with the `Flat` likelihood, whose data is what the family is given."""
     for_labels, for_base, for_atoms, for_data = stream.split(4)
-    state, info, _ = SliceKernel(split_merge=False)(for_labels, state, flat)
+    state, info, _, _ = slice_kernel(flat.family)(ARRAYS, for_labels, state, flat)
 
     family = family.replace(
         **{
@@ -43,12 +43,12 @@ def step(
             for i, (name, prior) in enumerate(family.hyperpriors().items())
         }
     )
-    empty, slots = family.empty_statistics(flat.points.data), tiles.num_slots(state.capacity)
+    empty, slots = family.empty_statistics(flat.rows.data), tiles.num_slots(state.capacity)
     blank = tiles.zeros(jax.eval_shape(family.draw_atom, for_atoms, empty), slots)
     extent = jnp.minimum(info.num_components, state.capacity)
-    atoms = draw_atoms(for_atoms, family, tiles.zeros(empty, slots), blank, extent).atoms
+    atoms = given_statistics(for_atoms, family, tiles.zeros(empty, slots), blank, extent)[0]
     substreams = for_data.fold(tiles.slots_from(0, len(state.labels)))
-    given = window(flat.points.data, jnp.int32(0), len(state.labels))
+    given = tiles.window(flat.rows.data, jnp.int32(0), len(state.labels))
     data = jax.vmap(family.draw_point, (0, 0, -1))(
         substreams, tiles.take(atoms, state.labels), given
     )

@@ -5,7 +5,6 @@ weights, slices and sticks are those of Algorithm 2. Then the nodes are visited 
 choosing among the components above its slice, with the edge probabilities integrated out.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -14,17 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax import streams
-from dpslice_jax._backend import one_function as native
 from dpslice_jax._backend.algebra import diagonal
+from dpslice_jax._backend.choice import Choice, pick
 from dpslice_jax._core import tiles
-from dpslice_jax.data.rows import Points
-from dpslice_jax.families.base import Atom, NetworkFamily
-from dpslice_jax.samplers.allocation import Choice, pick
-from dpslice_jax.samplers.atoms import Drawn
-from dpslice_jax.samplers.clusters import Clusters
-from dpslice_jax.samplers.iteration import begin, finish
-from dpslice_jax.samplers.state import Draw, Info, Model, State
-from dpslice_jax.samplers.sticks import Slices, draw_slices, draw_weights, extend_sticks
+from dpslice_jax._core.types import Atom
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths.base import Pairwise, is_pairwise
+from dpslice_jax.samplers.kernel import Iteration, step
+from dpslice_jax.samplers.state import Clusters
 
 T = TypeVar("T")
 
@@ -35,14 +31,14 @@ class Blocks(NamedTuple):
     # node's move changes only rows.
     edges: Array
 
-    def between(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+    def between(self, top: Array, left: Array) -> tuple[Array, Array]:
         """The edges and the absent edges between two tiles of blocks, each (tile, tile)."""
         shape = (tiles.TILE, tiles.TILE)
         own, mirrored = (
-            lax.dynamic_slice(self.edges, at, shape) for at in ((rows, columns), (columns, rows))
+            lax.dynamic_slice(self.edges, at, shape) for at in ((top, left), (left, top))
         )
-        same = tiles.slots_from(rows)[:, None] == tiles.slots_from(columns)[None]
-        first, second = tiles.read(self.sizes, rows)[:, None], tiles.read(self.sizes, columns)[None]
+        same = tiles.slots_from(top)[:, None] == tiles.slots_from(left)[None]
+        first, second = tiles.read(self.sizes, top)[:, None], tiles.read(self.sizes, left)[None]
         edges = jnp.where(same, own, own + mirrored.T)
         pairs = jnp.where(same, first * (first - 1) // 2, first * second)
         return edges.astype(streams.float_type()), (pairs - edges).astype(streams.float_type())
@@ -53,52 +49,39 @@ class Blocks(NamedTuple):
         return tiles.put(self, slot, Blocks(size + sign, row + sign * links))
 
 
-@dataclasses.dataclass(frozen=True)
-class NetworkKernel:
-    """One iteration. Its log-likelihood has the edge probabilities integrated out."""
-
-    def __call__(
-        self, stream: streams.Stream, state: State, model: Model
-    ) -> tuple[State, Info, Draw]:
-        points, capacity, rng = model.points, state.capacity, stream.split(8)
-        opening = begin(stream, state, model, split_merge=False)
-        clusters, atoms, family, alpha, _ = opening
-        assert isinstance(family, NetworkFamily)
-        blocks = count_edges(points, clusters)
-        drawn = _draw_within(rng[6], family, blocks, atoms, clusters.number)
-
-        weights, log_rest = draw_weights(rng[3], clusters.counts, clusters.number, alpha)
-        slices = draw_slices(rng[4], weights, clusters.labels, points)
-        sticks = extend_sticks(
-            rng[5], weights, log_rest, clusters.number, slices.lowest, alpha, capacity
-        )
-        extent = jnp.minimum(sticks.number, capacity)
-        labels = sweep(
-            rng[7], family, points, clusters.labels, blocks, slices, sticks.weights, extent
-        )
-        return finish(state, opening, drawn, (labels, drawn.atoms), sticks.number, sticks.overflow)
+@step
+def sweep_nodes(stream: streams.Stream, it: Iteration) -> Iteration:
+    """The log-likelihood that it reports has the edge probabilities integrated out."""
+    for_atoms, for_labels = stream.split(2)
+    family, number = it.family, it.clusters.number
+    assert is_pairwise(family)
+    blocks = count_edges(it.rows, it.clusters)
+    return it.replace(
+        atoms=_draw_within(for_atoms, family, blocks, it.atoms, number),
+        log_likelihood=log_marginal(family, blocks, number),
+        labels=_sweep(for_labels, family, it, blocks),
+    )
 
 
-@native.whole
-def count_edges(points: Points, clusters: Clusters) -> Blocks:
+def count_edges(rows: Rows, clusters: Clusters) -> Blocks:
     labels, slots = clusters.labels, len(clusters.counts)
 
     def add(node: Array, blocks: Blocks) -> Blocks:
         earlier = jnp.where(tiles.slots_from(0, len(labels)) < node, labels, -1)
-        links = _links(points, earlier, node, clusters.number, slots)
+        links = _links(rows, earlier, node, clusters.number, slots)
         return blocks.add(tiles.at(labels, node), links, 1)
 
     empty = Blocks(jnp.zeros(slots, jnp.int32), jnp.zeros((slots, slots), jnp.int32))
-    return _for_nodes(points, add, empty)
+    return _for_nodes(rows, add, empty)
 
 
-def log_marginal(family: NetworkFamily, blocks: Blocks, number: Array) -> Array:
+def log_marginal(family: Pairwise, blocks: Blocks, number: Array) -> Array:
     """Of the network, given its blocks."""
 
-    def add_rows(rows: Array, total: Array) -> Array:
-        def add(columns: Array, total: Array) -> Array:
-            first, second = tiles.slots_from(rows)[:, None], tiles.slots_from(columns)[None]
-            terms = family.log_pair_marginal(*blocks.between(rows, columns))
+    def add_rows(top: Array, total: Array) -> Array:
+        def add(left: Array, total: Array) -> Array:
+            first, second = tiles.slots_from(top)[:, None], tiles.slots_from(left)[None]
+            terms = family.log_pair_marginal(*blocks.between(top, left))
             return total + jnp.sum(jnp.where((second <= first) & (first < number), terms, 0))
 
         return tiles.for_tiles(number, add, total)
@@ -106,49 +89,38 @@ def log_marginal(family: NetworkFamily, blocks: Blocks, number: Array) -> Array:
     return tiles.for_tiles(number, add_rows, jnp.zeros((), streams.float_type()))
 
 
-@native.whole
-def sweep(
-    stream: streams.Stream,
-    family: NetworkFamily,
-    points: Points,
-    labels: Array,
-    blocks: Blocks,
-    slices: Slices,
-    weights: Array,
-    extent: Array,
-) -> Array:
+def _sweep(stream: streams.Stream, family: Pairwise, it: Iteration, blocks: Blocks) -> Array:
+    rows, weights = it.rows, it.weights
     dtype, slots = weights.dtype, tiles.slots_from(0, len(weights))
 
     def visit(node: Array, carry: tuple[Array, Blocks]) -> tuple[Array, Blocks]:
         labels, blocks = carry
         occupied = jnp.max(jnp.where(blocks.sizes > 0, slots, 0)) + 1
-        links = _links(points, labels, node, occupied, len(slots))
+        links = _links(rows, labels, node, occupied, len(slots))
         blocks = blocks.add(tiles.at(labels, node), links, -1)
-        visible = weights >= tiles.at(slices.values, node)
+        visible = weights >= tiles.at(it.slices, node)
 
-        def choose(rows: Array, so_far: Choice) -> Choice:
-            def add(columns: Array, gain: Array) -> Array:
-                new, size = (
-                    a.astype(dtype)[None] for a in tiles.read((links, blocks.sizes), columns)
-                )
-                terms = family.log_pair_gain(*blocks.between(rows, columns), new, size - new)
+        def choose(top: Array, so_far: Choice) -> Choice:
+            def add(left: Array, gain: Array) -> Array:
+                new, size = (a.astype(dtype)[None] for a in tiles.read((links, blocks.sizes), left))
+                terms = family.log_pair_gain(*blocks.between(top, left), new, size - new)
                 return gain + jnp.sum(jnp.where(size > 0, terms, 0), axis=1)
 
             gain = tiles.for_tiles(occupied, add, jnp.zeros(tiles.TILE, dtype))
-            log_mass = jnp.where(tiles.read(visible, rows), gain, -jnp.inf)[:, None]
-            return pick(streams.uniform_at(stream.fold(rows), node[None]), log_mass, rows, so_far)
+            log_mass = jnp.where(tiles.read(visible, top), gain, -jnp.inf)[:, None]
+            return pick(streams.uniform_at(stream.fold(top), node[None]), log_mass, top, so_far)
 
         nothing = tiles.read(labels, node, 1), jnp.full(1, -jnp.inf, dtype)
-        reach = jnp.minimum(jnp.max(jnp.where(visible, slots, 0)) + 1, extent)
+        reach = jnp.minimum(jnp.max(jnp.where(visible, slots, 0)) + 1, it.extent)
         (chosen,), _ = tiles.for_tiles(reach, choose, nothing)
         return tiles.put(labels, node, chosen), blocks.add(chosen, links, 1)
 
-    return _for_nodes(points, visit, (labels, blocks))[0]
+    return _for_nodes(rows, visit, (it.clusters.labels, blocks))[0]
 
 
-def _links(points: Points, labels: Array, node: Array, extent: Array, slots: int) -> Array:
+def _links(rows: Rows, labels: Array, node: Array, extent: Array, slots: int) -> Array:
     """How many neighbours a node has in each block."""
-    neighbours = jnp.where(tiles.at(points.data, node) > 0, labels, -1)
+    neighbours = jnp.where(tiles.at(rows.data, node) > 0, labels, -1)
 
     def count(start: Array, links: Array) -> Array:
         found = neighbours[None] == tiles.slots_from(start)[:, None]
@@ -157,17 +129,16 @@ def _links(points: Points, labels: Array, node: Array, extent: Array, slots: int
     return tiles.for_tiles(extent, count, jnp.zeros(slots, jnp.int32))
 
 
-@native.whole
 def _draw_within(
-    stream: streams.Stream, family: NetworkFamily, blocks: Blocks, atoms: Atom, number: Array
-) -> Drawn:
+    stream: streams.Stream, family: Pairwise, blocks: Blocks, atoms: Atom, number: Array
+) -> Atom:
     def draw(start: Array, atoms: Atom) -> Atom:
         inside = map(diagonal, blocks.between(start, start))
         drawn = jax.vmap(family.draw_within)(stream.fold(tiles.slots_from(start)), *inside)
         return tiles.write(atoms, start, drawn)
 
-    return Drawn(tiles.for_tiles(number, draw, atoms), log_marginal(family, blocks, number))
+    return tiles.for_tiles(number, draw, atoms)
 
 
-def _for_nodes(points: Points, body: Callable[[Array, T], T], carry: T) -> T:
-    return lax.fori_loop(jnp.int32(0), points.n, body, carry)
+def _for_nodes(rows: Rows, body: Callable[[Array, T], T], carry: T) -> T:
+    return tiles.repeat(rows.n, body, carry)

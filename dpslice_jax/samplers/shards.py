@@ -5,7 +5,7 @@ stream. So they exchange only cluster statistics and the smallest slice, and not
 with the number of points.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,58 +13,61 @@ import numpy as np
 from jax import Array, lax
 
 from dpslice_jax._core import tiles
-from dpslice_jax.data.rows import Points
-from dpslice_jax.families.base import Likelihood, Statistics
+from dpslice_jax._core.types import Statistics
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths.base import Likelihood
 from dpslice_jax.streams import Stream
 
+T = TypeVar("T")
 
-def own(points: Points, stream: Stream) -> Stream:
+
+def own(rows: Rows, stream: Stream) -> Stream:
     """The stream of this shard's points."""
-    return stream.fold(lax.axis_index(points.axis)) if points.axis else stream
+    return stream.fold(lax.axis_index(rows.axis)) if rows.axis else stream
 
 
-def least(points: Points, value: Array) -> Array:
-    return lax.pmin(value, points.axis) if points.axis else value
+def least(rows: Rows, value: Array) -> Array:
+    return lax.pmin(value, rows.axis) if rows.axis else value
 
 
-def most(points: Points, value: Array) -> Array:
-    return lax.pmax(value, points.axis) if points.axis else value
+def most(rows: Rows, value: Array) -> Array:
+    return lax.pmax(value, rows.axis) if rows.axis else value
 
 
-def total(points: Points, tree: Any) -> Any:
+def total(rows: Rows, tree: T) -> T:
     """Summed in one order, so that all shards get the same bits."""
-    if not points.axis:
+    if not rows.axis:
         return tree
-    return jax.tree.map(lambda a: a.sum(axis=0, dtype=a.dtype), _gathered(points, tree))
+    return jax.tree.map(lambda a: a.sum(axis=0, dtype=a.dtype), _gathered(rows, tree))
 
 
-def before(points: Points, counts: Array) -> Array:
+def before(rows: Rows, counts: Array) -> Array:
     """The sum over the earlier shards."""
-    if not points.axis:
+    if not rows.axis:
         return jnp.zeros_like(counts)
-    every = lax.all_gather(counts, points.axis)
+    every = lax.all_gather(counts, rows.axis)
     return tiles.masked_sum(
-        tiles.slots_from(0, len(every)) < lax.axis_index(points.axis), every
+        tiles.slots_from(0, len(every)) < lax.axis_index(rows.axis), every
     ).astype(counts.dtype)
 
 
-def pooled(points: Points, family: Likelihood, statistics: Statistics) -> Statistics:
+def pooled(rows: Rows, family: Likelihood, statistics: Statistics) -> Statistics:
     """Each slot's statistics over all shards."""
-    if not points.axis:
+    if not rows.axis:
         return statistics
 
     def add(totals: Statistics, part: Statistics) -> tuple[Statistics, None]:
         return jax.vmap(family.combine)(totals, part), None
 
     empty = jax.tree.map(jnp.zeros_like, statistics)
-    return lax.scan(add, empty, _gathered(points, statistics))[0]
+    return lax.scan(add, empty, _gathered(rows, statistics))[0]
 
 
-def _gathered(points: Points, tree: Any) -> Any:
+def _gathered(rows: Rows, tree: T) -> T:
     """Every shard's copy of a pytree. It goes as one message, since each costs a round trip."""
     leaves, structure = jax.tree.flatten(tree)
     words = [lax.bitcast_convert_type(leaf, jnp.uint32) for leaf in leaves]
-    every = lax.all_gather(jnp.concatenate([w.ravel() for w in words]), points.axis)
+    every = lax.all_gather(jnp.concatenate([w.ravel() for w in words]), rows.axis)
     parts = jnp.split(every, np.cumsum([w.size for w in words[:-1]]), axis=1)
     found = [
         lax.bitcast_convert_type(part.reshape(-1, *w.shape), leaf.dtype)

@@ -1,8 +1,7 @@
 """What a kernel takes and returns, and how its padding grows."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,33 +9,48 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax._core import tiles
-from dpslice_jax._core.parameters import GammaPrior
-from dpslice_jax.data.rows import Points
-from dpslice_jax.families.base import Atom, Data, GradientFamily, Likelihood
-from dpslice_jax.streams import Stream, float_type
+from dpslice_jax._core.types import AnyArray, Atom, Data, Statistics, float_type
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths.base import Likelihood, needs_gradients
+from dpslice_jax.processes.base import Process
+from dpslice_jax.streams import Stream
 
 
 class Model(NamedTuple):
     """Everything that stays fixed along a chain, in working units."""
 
-    points: Points
-    family: Any  # a Likelihood; on the host, a whole Family
-    alpha: Any  # () or a GammaPrior
+    rows: Rows
+    family: Likelihood
+    process: Process
+
+
+class Clusters(NamedTuple):
+    """A partition whose clusters fill the first slots. The other slots' statistics are zero."""
+
+    labels: Array  # (padded,) with -1 on the padding
+    statistics: Statistics  # (slots, ...)
+    number: Array  # () H
+
+    @property
+    def counts(self) -> Array:
+        return self.statistics.count
 
 
 class Tuning(NamedTuple):
     """What the gradient moves learn during the warm-up."""
 
-    left: Any  # () int32 iterations of warm-up to come
-    done: Any  # () those so far
-    log_step: Any  # ()
+    left: AnyArray  # () int32 iterations of warm-up to come
+    done: AnyArray  # () those so far
+    log_step: AnyArray  # ()
     # (2, parameters): the mean squared gradient of the base's log density, and of one point's
-    log_information: Any
+    log_information: AnyArray
 
     @classmethod
     def first(cls, parameters: int, num_warmup: int) -> "Tuning":
         zero = np.zeros((), float_type())
-        return cls(np.int32(num_warmup), zero, zero, np.zeros((2, parameters), float_type()))
+        return cls(
+            np.array(num_warmup, np.int32), zero, zero, np.zeros((2, parameters), float_type())
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -49,8 +63,10 @@ class State:
     hyperparameters: dict[str, Array]  # the family's learned parameters, in working units
     atoms: Atom  # (slots, ...) in working units
     has_atoms: Array  # () bool; false until the first step has drawn them
-    tuning: Any  # of the gradient moves, or None if the family needs none
+    tuning: Tuning | None  # of the gradient moves, if the family needs them
     capacity: int = dataclasses.field(metadata={"static": True})  # the most components it holds
+    # The process's learned parameters other than alpha.
+    process_parameters: dict[str, Array] = dataclasses.field(default_factory=dict)
 
 
 class Info(NamedTuple):
@@ -74,32 +90,31 @@ class Draw(NamedTuple):
     atoms: Atom  # (slots, ...)
 
 
-Kernel = Callable[[Stream, State, Model], tuple[State, Info, Draw]]
-
-
 def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 0) -> State:
     """A state with these labels, and whatever is learned at its prior mean.
 
     Only plain arithmetic touches the model, so a model on the host compiles nothing.
     """
     hyperparameters = {name: p.mean for name, p in model.family.hyperpriors().items()}
+    of_process = {name: p.mean for name, p in model.process.hyperpriors().items()}
 
     def one_atom(family: Likelihood, data: Data) -> Atom:
         stream = Stream(jnp.zeros(2, jnp.uint32))
         return family.draw_atom(stream, family.empty_statistics(data))
 
-    atom = jax.eval_shape(one_atom, model.family.replace(**hyperparameters), model.points.data)
+    atom = jax.eval_shape(one_atom, model.family.replace(**hyperparameters), model.rows.data)
     slots = tiles.num_slots(capacity)
     return State(
         labels=labels,
-        alpha=model.alpha.mean if isinstance(model.alpha, GammaPrior) else model.alpha,
+        alpha=of_process.pop("alpha", model.process.alpha),
         hyperparameters=hyperparameters,
         atoms=jax.tree.map(lambda a: np.zeros((slots, *a.shape), a.dtype), atom),
         has_atoms=np.False_,  # type: ignore[arg-type]
         tuning=Tuning.first(atom.position.size, num_warmup)
-        if isinstance(model.family, GradientFamily)
+        if needs_gradients(model.family)
         else None,
         capacity=capacity,
+        process_parameters=of_process,
     )
 
 
@@ -108,7 +123,7 @@ def with_capacity(state: State, capacity: int) -> State:
     axis = state.labels.ndim - 1
     extra = tiles.num_slots(capacity) - tiles.num_slots(state.capacity)
 
-    def widen(array: Any) -> Any:
+    def widen(array: AnyArray) -> AnyArray:
         pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
         return pad(array, [(0, extra if i == axis else 0) for i in range(array.ndim)])
 

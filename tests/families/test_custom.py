@@ -11,10 +11,9 @@ from scipy import special
 
 import dpslice_jax as dp
 from dpslice_jax import families, streams
-from dpslice_jax.families.base import Position
-from dpslice_jax.inference.model import build_model
+from dpslice_jax.families.maths.base import Position
 from tests import exact
-from tests.cases import CASES, truth
+from tests.cases import CASES, prepare, truth
 
 
 def normal_inverse_gamma(power=1):
@@ -99,7 +98,7 @@ def test_another_kernel_under_vmap_is_exact_and_is_tuned_only_in_the_warm_up():
 def test_a_pytree_of_constrained_distributions_has_its_density_and_its_draws():
     base = {"p": dist.Dirichlet(np.array([1.0, 2, 3])), "s": (dist.LogNormal(np.zeros(2), 1.0),)}
     family = families.Custom(base, lambda a: dist.Normal(a["p"][:2], a["s"][0]))
-    family = build_model(exact.PLANE, family, 1.0).model.family
+    family = prepare(exact.PLANE, family, 1.0).model.family
     x = np.linspace(-9, 9, 61)
     grid = np.stack(np.meshgrid(x, x, [0.0], [0.0]), axis=-1).reshape(-1, 4)
     mass = np.exp(jax.jit(jax.vmap(family.log_prior))(Position(grid))).sum() * 0.3**2

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 import dpslice_jax as dp
 from dpslice_jax import families, streams
 from dpslice_jax.data.tables import read_table
-from dpslice_jax.inference.model import build_model
 from tests import exact
-from tests.cases import CASES
+from tests.cases import CASES, prepare
 
 # In one column, InvGamma(shape, scale) is InvWishart(2 shape, 2 scale).
 ROUNDED_LINE = (
@@ -55,7 +54,7 @@ def evaluate(family, data, first, second):
 @given(sides=st.lists(st.integers(0, 2), min_size=6, max_size=6))
 def test_formulas_hold_for_any_two_sets_of_points(name, sides):
     values, family, log_marginal = (CASES | EXTRA)[name]
-    model, units, _, data = build_model(read_table(values), family, 1.0)
+    model, units, _, data = prepare(read_table(values), family, 1.0)
     sides = np.array(sides)
     found = evaluate(model.family, data, sides == 1, sides == 2)
     marginal, predictive, joined, reduced, summed, pointwise = jax.device_get(found)

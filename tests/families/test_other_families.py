@@ -12,9 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax.inference.model import build_model
 from tests import exact
-from tests.cases import CASES, OTHERS, run, survey, truth
+from tests.cases import CASES, OTHERS, prepare, run, survey, truth
 
 
 @pytest.mark.parametrize("name", [name for name in OTHERS if name != "mixed"])
@@ -118,21 +117,21 @@ def test_a_mixed_table_with_text_survives_saving(tmp_path):
     ids=["pandas", "categorical", "polars", "list"],
 )
 def test_categories_are_read_from_any_table(data):
-    model, _, _, codes = build_model(data, families.Categorical(), 1.0)
+    model, _, _, codes = prepare(data, families.Categorical(), 1.0)
     assert model.family.levels == (("x", "y"), (1, 2))
     assert codes.tolist() == [[1, 0, 1], [1, 0, 0]]
 
 
 def test_declared_categories_count_though_unseen():
     column = pd.Series(pd.Categorical(["b"], categories=["b", "a"]), name="k")
-    assert build_model(column, families.Categorical(), 1.0).model.family.levels == (("b", "a"),)
+    assert prepare(column, families.Categorical(), 1.0).model.family.levels == (("b", "a"),)
     given = families.Categorical(levels={"k": ["c", "b"]})
-    assert build_model(column, given, 1.0).data.tolist() == [[1]]
+    assert prepare(column, given, 1.0).data.tolist() == [[1]]
 
 
 def test_large_counts_keep_their_precision():
     y = np.random.default_rng(0).poisson(2e6, (100, 1))
-    model, _, _, data = build_model(y, families.Poisson(2.0, 1e-6), 1.0)
+    model, _, _, data = prepare(y, families.Poisson(2.0, 1e-6), 1.0)
     found = jax.jit(lambda f: f.log_marginal(f.statistics(data, np.ones(100, bool))))(model.family)
     assert float(found) == pytest.approx(exact.poisson(2.0, 1e-6)(y), abs=0.01)
 

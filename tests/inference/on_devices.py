@@ -12,10 +12,9 @@ import dpslice_jax as dp
 from dpslice_jax.inference.layout import Layout
 from dpslice_jax.inference.mesh import MeshPlacement
 from dpslice_jax.inference.methods import choose_kernel
-from dpslice_jax.inference.model import build_model
 from dpslice_jax.inference.starts import initial_states
 from dpslice_jax.streams import Stream
-from tests.cases import CASES, PRIOR
+from tests.cases import CASES, PRIOR, prepare
 
 GROUPS = np.arange(256) // 64
 BLOBS = 20.0 * GROUPS - 30 + np.random.default_rng(0).normal(size=256)
@@ -28,7 +27,7 @@ def sample(data, mesh, **options):
 
 def collectives(n, mesh):
     """The collective operations in the loop of the default kernel, as lowered for n points."""
-    model = build_model(np.linspace(0, 1, n), CASES["known"].family, 1.0).model
+    model = prepare(np.linspace(0, 1, n), CASES["known"].family, 1.0).model
     kernel = choose_kernel("slice", True, model.family)
     placement = MeshPlacement(Stream(np.zeros(2, np.uint32)), kernel, model, Layout(mesh))
     states, _ = initial_states(np.zeros((1, n), np.int32), model, 64, None, 0, 1)

@@ -1,6 +1,7 @@
 """Long runs: checkpoints, resuming and extending."""
 
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -15,10 +16,11 @@ import pytest
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax.inference import checkpoint, driver
-from dpslice_jax.inference.model import build_model
+from dpslice_jax._core import archives
+from dpslice_jax.inference import checkpoint
+from dpslice_jax.inference.placement import Placement
 from tests import exact
-from tests.cases import PRIOR, assert_same, quick
+from tests.cases import PRIOR, assert_same, prepare, quick
 
 ROOT = Path(__file__).parents[2]
 LONG = {"alpha": PRIOR, "num_warmup": 400, "num_samples": 600, "thin": 2, "keep_labels": 70}
@@ -62,7 +64,7 @@ def test_a_finished_run_is_read_back_or_extended(tmp_path, monkeypatch):
     path = tmp_path / "run"
     first = quick(checkpoint=path)
     with monkeypatch.context() as patch:
-        patch.delattr(driver.Placement, "advance")
+        patch.delattr(Placement, "advance")
         assert_same(quick(checkpoint=str(path), capacity=16), first)
     assert_same(quick(checkpoint=path, num_samples=80), quick(num_samples=80))
     every = quick(num_samples=300)
@@ -96,10 +98,44 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path, options, mess
     assert path.read_bytes() == before
 
 
+def test_a_checkpoint_in_use_is_refused_until_it_is_free(tmp_path):
+    path = tmp_path / "run"
+    with archives.hold(path), pytest.raises(RuntimeError, match="Another run is using"):
+        quick(checkpoint=path)
+    assert_same(quick(checkpoint=path), quick())
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_write_that_fails_loses_no_draws(tmp_path, monkeypatch):
+    syncs, sync = iter(range(1000)), os.fsync
+
+    def disk_fills_up(file):
+        if next(syncs):
+            raise OSError("No space left on device")
+        sync(file)
+
+    monkeypatch.setattr(os, "fsync", disk_fills_up)
+    with pytest.warns(UserWarning, match="could not be written.*No space left"):
+        assert_same(quick(checkpoint=tmp_path / "run"), quick())
+    monkeypatch.undo()
+    assert_same(quick(checkpoint=tmp_path / "run"), quick())
+
+
+def test_private_files_stay_private(tmp_path):
+    for name, write in {
+        "run": lambda p, n: quick(checkpoint=p, num_samples=n),
+        "fit": lambda p, n: quick().save(p),
+    }.items():
+        write(path := tmp_path / name, 50)
+        path.chmod(0o600)
+        write(path, 60)
+        assert path.stat().st_mode & 0o777 == 0o600
+
+
 def test_changed_code_is_another_family():
     def behaviour(df):
         family = families.Custom(dist.Normal(), lambda mean: dist.StudentT(df, mean))
-        model, _, _, data = build_model(exact.LINE, family, 1.0)
+        model, _, _, data = prepare(exact.LINE, family, 1.0)
         return checkpoint._behaviour(model.family, data)
 
     assert np.array_equal(behaviour(3), behaviour(3))

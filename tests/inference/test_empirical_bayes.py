@@ -51,6 +51,23 @@ def test_so_it_does_for_a_network_with_another_optimiser():
     assert_at_maximum(fit, log_joint, {"b": np.log})
 
 
+def test_a_default_prior_on_the_scale_moves_with_the_shape():
+    data = 10 + np.array([-0.31, -0.1, 0.02, 0.25, 3.0, -4.0])
+    spread, logs = dp.data.units.Units.of(read_table(data)).spread[0], np.arange(-9, 3.1, 0.5)
+
+    def log_joint(log_shape):
+        shape = np.exp(log_shape)
+        # The scale is exponential, with a mean of half the shape times the data's variance.
+        return [
+            x - np.exp(x) + exact.log_joint(data, exact.normal(10.0, 1.0, shape, scale), prior)
+            for x, scale in zip(logs, 0.5 * shape * spread**2 * np.exp(logs), strict=True)
+        ]
+
+    prior, start = exact.dp_prior(6, 1.0), families.Normal(10.0, 1.0, 2.5)
+    fit = dp.empirical_bayes(0, data, start, learn="shape", num_chains=12)
+    assert_at_maximum(fit, log_joint, {"shape": np.log})
+
+
 def test_free_values_keep_each_parameter_in_its_range():
     table = read_table(exact.PLANE * [1, 1000])
     family = families.Mixed({(0, 1): families.MultivariateNormal([0, 0], 1.0, 3.0, np.eye(2))})

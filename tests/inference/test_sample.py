@@ -10,8 +10,9 @@ from jax import monitoring
 
 import dpslice_jax as dp
 from dpslice_jax.inference import driver, recording
+from dpslice_jax.inference.placement import Placement
 from tests import exact
-from tests.cases import assert_same, blobs, quick
+from tests.cases import PRIOR, assert_same, blobs, quick
 
 
 @contextlib.contextmanager
@@ -106,6 +107,11 @@ def test_keys_of_every_kind_agree_and_chains_differ():
     )
 
 
+@pytest.mark.parametrize("alpha", [2.0, PRIOR])
+def test_a_dirichlet_process_is_what_alpha_means(alpha):
+    assert_same(quick(alpha=alpha), quick(alpha=None, process=dp.DirichletProcess(alpha)))
+
+
 def test_starts():
     def first(init):
         return quick(dp.datasets.galaxies(), init=init, num_warmup=0, num_samples=1)
@@ -133,7 +139,7 @@ def test_one_or_two_points_work(data):
 
 def test_ctrl_c_gives_back_the_draws_so_far(monkeypatch):
     whole, calls = quick(), iter(range(1000))
-    advance = driver.Placement.advance
+    advance = Placement.advance
 
     def interrupted(*args, **kwargs):
         if next(calls) in (30, 35):
@@ -141,7 +147,7 @@ def test_ctrl_c_gives_back_the_draws_so_far(monkeypatch):
         return advance(*args, **kwargs)
 
     monkeypatch.setattr(driver, "CHUNK_SECONDS", 0.0)
-    monkeypatch.setattr(driver.Placement, "advance", interrupted)
+    monkeypatch.setattr(Placement, "advance", interrupted)
     with pytest.warns(UserWarning, match="first 10 of 50 draws"):
         partial = quick()
     np.testing.assert_array_equal(partial.labels, whole.labels[:, :10])
@@ -172,6 +178,8 @@ def test_progress_bar(capsys):
     ("options", "message"),
     [
         ({"alpha": 0}, "alpha.*must be positive"),
+        ({"process": dp.DirichletProcess(1.0)}, "alpha or process, not both"),
+        ({"alpha": None, "process": 1.0}, "process must be like"),
         ({"alpha": "big"}, "alpha.*must be a number"),
         ({"alpha": dp.GammaPrior([1, 2], 1)}, "one number"),
         ({"num_chains": 0}, "num_chains must be at least 1"),

@@ -1,24 +1,21 @@
 """The pieces that only large data reaches, against plain NumPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import special
 
 from dpslice_jax import families, streams
-from dpslice_jax._backend import loops as looped
-from dpslice_jax._backend import one_function as native
-from dpslice_jax.data.rows import ROW, Points, running_count
+from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.gaussian import DiagonalAtom
-from dpslice_jax.samplers.allocation import allocate
-from dpslice_jax.samplers.sticks import Slices
 from tests import exact
-from tests.cases import natively
+from tests.cases import BACKENDS, on
 
 
-@pytest.mark.parametrize("compiled", [jax.jit, natively], ids=["in tiles", "looped"])
-def test_allocation_has_the_masked_probabilities(compiled):
+@BACKENDS
+def test_allocation_has_the_masked_probabilities(backend):
     rng = np.random.default_rng(0)
     n, live = 20_000, 14
     data = rng.normal(size=n).astype(np.float32)
@@ -29,20 +26,18 @@ def test_allocation_has_the_masked_probabilities(compiled):
     means = rng.normal(size=(24, 1)).astype(np.float32)
     means[live:] = np.nan  # empty slots must stay out
     slices = rng.random(n).astype(np.float32)
-    points = Points.of(jnp.asarray(data[None]))
-    padded = np.pad(slices, (0, points.padded - n), constant_values=np.inf)
+    rows = Rows.of(jnp.asarray(data[None]))
+    padded = np.pad(slices, (0, rows.padded - n), constant_values=np.inf)
     atoms = jax.vmap(DiagonalAtom.of)(jnp.asarray(means), jnp.zeros_like(means))
 
-    def draw(key):
-        row = looped.ROW if native.active() else ROW
-        cut = Slices(jnp.asarray(padded), jnp.asarray(padded.reshape(-1, row).min(axis=1)))
+    def draw(backend, key):
+        uniforms = functools.partial(streams.uniform_at, streams.from_key(key))
+        sticks = jnp.int32(live), jnp.asarray(weights), jnp.asarray(padded)
         family = families.KnownVarianceNormal()
-        labels, ordered = allocate(
-            streams.from_key(key), family, points, cut, jnp.asarray(weights), atoms, jnp.int32(live)
-        )
+        labels, ordered = backend.allocate_under_slices(uniforms, family, rows, atoms, *sticks)
         return ordered.mean[labels[:n], 0]
 
-    chosen = np.stack([*map(compiled(draw), jax.random.split(jax.random.key(0), 100))])
+    chosen = np.stack([*map(on(backend, draw), jax.random.split(jax.random.key(0), 100))])
     visible = weights[:live] >= slices[:, None]
     log_mass = np.where(visible, -0.5 * (data[:, None] - means[:live, 0]) ** 2, -np.inf)
     expected = special.softmax(log_mass, axis=1)
@@ -53,6 +48,9 @@ def test_allocation_has_the_masked_probabilities(compiled):
         assert exact.averages_to(hits[:, part].sum(axis=1), expected[part].sum(axis=0))
 
 
-def test_running_count_is_the_cumulative_sum():
+@BACKENDS
+def test_running_count_is_the_cumulative_sum(backend):
     mask = np.random.default_rng(0).random(1001) < 0.3
-    np.testing.assert_array_equal(jax.jit(running_count)(jnp.asarray(mask)), mask.cumsum())
+    np.testing.assert_array_equal(
+        on(backend, lambda b, a: b.running_count(a))(jnp.asarray(mask)), mask.cumsum()
+    )

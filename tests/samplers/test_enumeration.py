@@ -1,17 +1,15 @@
 """The slice sampler's partition posterior against full enumeration."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import dpslice_jax as dp
-from dpslice_jax.inference import methods
-from dpslice_jax.samplers import slice as slice_module
+from dpslice_jax.samplers.kernel import step
+from dpslice_jax.samplers.sticks import draw_weights
 from tests import exact
-from tests.cases import NORMAL_CASES, PRIOR, run, truth
+from tests.cases import NORMAL_CASES, PRIOR, run, truth, with_kernel
 
 ALPHAS = pytest.mark.parametrize("alpha", [1.0, PRIOR], ids=["fixed", "random"])
 
@@ -46,17 +44,16 @@ def test_alpha_has_its_exact_posterior_mean():
 
 
 def test_weights_that_ignore_the_counts_fail(monkeypatch):
-    right = slice_module.draw_weights
+    @step
+    def equal_weights(stream, it):
+        statistics = it.clusters.statistics._replace(count=jnp.minimum(it.clusters.counts, 1))
+        drawn = draw_weights.run(
+            stream, it.replace(clusters=it.clusters._replace(statistics=statistics))
+        )
+        return drawn.replace(clusters=it.clusters)
 
-    @dataclasses.dataclass(frozen=True)
-    class Wrong(slice_module.SliceKernel):
-        """A class of its own, so that its compiled code is never reused."""
-
-    monkeypatch.setitem(methods.KERNELS, "slice", Wrong)
-    monkeypatch.setattr(
-        slice_module,
-        "draw_weights",
-        lambda s, counts, *rest: right(s, jnp.minimum(counts, 1), *rest),
+    with_kernel(
+        monkeypatch, lambda steps: [equal_weights if s == draw_weights else s for s in steps]
     )
     assert not exact.matches(run.__wrapped__("neal").labels, truth("neal"))
 

@@ -5,9 +5,7 @@ those parameters. That start is an exact posterior draw, so if the kernel keeps 
 posterior, any function of parameters and data has the same mean before and after.
 """
 
-import contextlib
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +13,28 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import dpslice_jax as dp
 from dpslice_jax import families, streams
-from dpslice_jax._backend import one_function as native
-from dpslice_jax.data.rows import Points
-from dpslice_jax.data.tables import read_table
-from dpslice_jax.inference.methods import KERNELS
-from dpslice_jax.inference.model import DEFAULT_ALPHA, build_model
-from dpslice_jax.samplers import hyperparameters
+from dpslice_jax._backend import ARRAYS
+from dpslice_jax._backend.cpu import CPU
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.inference.methods import choose_kernel
+from dpslice_jax.samplers.hyperparameters import update_base
+from dpslice_jax.samplers.kernel import Kernel, step
 from dpslice_jax.samplers.state import initial_state
 from tests import exact
+from tests.cases import BACKENDS, prepare
 
 
 def default_model(family, n, d):
-    """The default model in working units. Untied data gives it no rounding variance."""
+    """The default model in working units, for data with no ties."""
     data = np.random.default_rng(0).normal(size=(n, d))
-    model, *_ = build_model(read_table(data), family, DEFAULT_ALPHA)
-    assert not model.family.rounding_variance.any()
-    return model
+    return prepare(data, family.replace(rounding_variance=0.0), None).model
 
 
 def simulate(rng, model, blank):
     family, n = model.family, len(blank.labels)
     alpha, kappa, scale = (
-        rng.gamma(p.shape, 1 / p.rate) for p in (model.alpha, family.kappa, family.scale)
+        rng.gamma(p.shape, 1 / p.rate) for p in (model.process.alpha, family.kappa, family.scale)
     )
     labels = exact.crp(rng, n, alpha)
     data = np.empty((n, len(scale)))
@@ -73,27 +69,23 @@ def features(state, data):
     return np.array([*shape, *bounded, *bounded**2, clusters * bounded[0]], float)
 
 
-def keeps_the_joint(model, n, replicates, steps, method="slice", split_merge=True, looped=True):
-    """`looped` picks the CPU's form of the kernel, and otherwise the array form."""
+def keeps_the_joint(model, n, replicates, steps, kernel=None, backend=CPU):
     rng = np.random.default_rng(1)
     blank = initial_state(np.zeros(n, np.int32), model, 256)
-    kernel = KERNELS[method](split_merge)
+    kernel = kernel or choose_kernel("slice", True, model.family)
 
-    @functools.partial(jax.jit, compiler_options=native.OPTIONS)
-    def advance(key, state, points):
-        def step(state, t):
-            state, info, _ = kernel(
-                streams.from_key(key).fold(t), state, model._replace(points=points)
-            )
-            return state, info.overflow
+    @backend.jit
+    def advance(key, state, rows):
+        def one(state, t):
+            found = kernel(backend, streams.from_key(key).fold(t), state, model._replace(rows=rows))
+            return found.state, found.info.overflow
 
-        with native.allowed() if looped else contextlib.nullcontext():
-            return jax.lax.scan(step, state, jnp.arange(steps))
+        return jax.lax.scan(one, state, jnp.arange(steps))
 
     changes = []
     for key in jax.random.split(jax.random.key(0), replicates):
         state, data = simulate(rng, model, blank)
-        moved, overflow = jax.device_get(advance(key, state, Points.of(data.T.astype(np.float32))))
+        moved, overflow = jax.device_get(advance(key, state, Rows.of(data.T.astype(np.float32))))
         assert not overflow.any()
         changes.append(features(moved, data) - features(state, data))
     assert np.mean(np.array(changes)[:, 2] != 0) > 0.3, "the chains must move"
@@ -101,34 +93,37 @@ def keeps_the_joint(model, n, replicates, steps, method="slice", split_merge=Tru
 
 
 @pytest.mark.parametrize(
-    ("family", "looped"),
-    [(families.MultivariateNormal(), True), (families.DiagonalNormal(), False)],
+    ("family", "backend"),
+    [(families.MultivariateNormal(), CPU), (families.DiagonalNormal(), ARRAYS)],
+    ids=["cpu", "arrays"],
 )
-def test_the_default_kernel_keeps_the_joint_distribution(family, looped):
+def test_the_default_kernel_keeps_the_joint_distribution(family, backend):
     model = default_model(family, 12, 2)
-    assert keeps_the_joint(model, 12, replicates=2000, steps=10, looped=looped)
+    assert keeps_the_joint(model, 12, replicates=2000, steps=10, backend=backend)
 
 
-def test_it_does_so_on_data_large_enough_for_batches_and_stages():
-    assert keeps_the_joint(
-        default_model(families.Normal(), 2500, 1), 2500, replicates=500, steps=12
-    )
+@BACKENDS
+def test_it_does_so_on_data_large_enough_for_batches_and_stages(backend):
+    model = default_model(families.Normal(), 2500, 1)
+    assert keeps_the_joint(model, 2500, replicates=500, steps=12, backend=backend)
 
 
-@pytest.mark.parametrize(("method", "looped"), [("collapsed_slice", True), ("crp", False)])
-def test_so_do_sweeps_over_several_windows(method, looped):
+@pytest.mark.parametrize(("method", "backend"), [("collapsed_slice", CPU), ("crp", ARRAYS)])
+def test_so_do_sweeps_over_several_windows(method, backend):
     model = default_model(families.Normal(), 40, 1)
-    assert keeps_the_joint(
-        model, 40, replicates=1500, steps=5, method=method, split_merge=False, looped=looped
-    )
+    kernel = choose_kernel(method, False, model.family)
+    assert keeps_the_joint(model, 40, replicates=1500, steps=5, kernel=kernel, backend=backend)
 
 
-def test_letting_empty_slots_into_the_hyperparameter_update_fails(monkeypatch):
-    def with_zeroed_slot(stream, family, state, atoms, number):
-        live = jnp.arange(len(atoms.root)) < number
-        atoms = jax.tree.map(lambda a: (a.T * live).T, atoms)
-        return hyperparameters.update_base(stream, family, state, atoms, number + 1)
+def test_letting_empty_slots_into_the_hyperparameter_update_fails():
+    @step
+    def with_zeroed_slot(stream, it):
+        number = it.clusters.number
+        atoms = jax.tree.map(lambda a: (a.T * (jnp.arange(len(a)) < number)).T, it.atoms)
+        wrong = it.replace(atoms=atoms, clusters=it.clusters._replace(number=number + 1))
+        return it.replace(learned=update_base.run(stream, wrong).learned)
 
-    monkeypatch.setattr(dp.samplers.iteration, "update_base", with_zeroed_slot)
     model = default_model(families.Normal(), 12, 1)
-    assert not keeps_the_joint(model, 12, replicates=2000, steps=10, split_merge=False)
+    steps = choose_kernel("slice", False, model.family).steps
+    kernel = Kernel(tuple(with_zeroed_slot if s == update_base else s for s in steps))
+    assert not keeps_the_joint(model, 12, replicates=2000, steps=10, kernel=kernel)

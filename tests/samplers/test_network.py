@@ -12,9 +12,9 @@ from sklearn.metrics import adjusted_rand_score
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax.inference import methods
 from dpslice_jax.samplers import network
 from tests import exact
+from tests.cases import with_kernel
 
 GRAPH = nx.to_numpy_array(
     nx.Graph([(0, 1), (0, 2), (1, 2), (2, 3), (3, 4), (3, 5), (4, 5), (1, 3)])
@@ -44,25 +44,22 @@ def test_it_matches_enumeration(tmp_path):
 
 
 def test_moving_all_nodes_at_once_fails(monkeypatch):
-    right = network.sweep
+    right = network._sweep
 
-    @dataclasses.dataclass(frozen=True)
-    class Wrong(network.NetworkKernel):
-        """A class of its own, so that its compiled code is never reused."""
-
-    def from_the_old_state(points, visit, carry):
+    def from_the_old_state(rows, visit, carry):
         def one(node, labels):
             return labels.at[node].set(visit(node, carry)[0][node])
 
-        return jax.lax.fori_loop(0, points.n, one, carry[0]), None
+        return jax.lax.fori_loop(0, rows.n, one, carry[0]), None
 
     def at_once(*arguments):
         with monkeypatch.context() as patch:
             patch.setattr(network, "_for_nodes", from_the_old_state)
             return right(*arguments)
 
-    monkeypatch.setattr(methods, "NetworkKernel", Wrong)
-    monkeypatch.setattr(network, "sweep", at_once)
+    # A step of another name, so that its compiled code is never reused.
+    with_kernel(monkeypatch, lambda steps: [*steps[:-1], dataclasses.replace(steps[-1], name="x")])
+    monkeypatch.setattr(network, "_sweep", at_once)
     assert not exact.matches(sample(num_samples=3000).labels, TRUTH)
 
 

@@ -63,7 +63,7 @@ def test_blocked_gibbs_matches_its_finite_model_and_warns(split_merge, tmp_path)
 
 
 @pytest.mark.filterwarnings("error::dpslice_jax.TruncationWarning")
-def test_blocked_gibbs_in_batches_with_room_to_spare_does_not_warn():
+def test_blocked_gibbs_in_batches_with_components_to_spare_finds_the_clusters_and_does_not_warn():
     data = dp.datasets.three_clusters(0, 3000)
     posterior = quick(
         data,
@@ -71,10 +71,11 @@ def test_blocked_gibbs_in_batches_with_room_to_spare_does_not_warn():
         method="blocked_gibbs",
         truncation=50,
         alpha=0.2,
-        init=data.labels,
+        init=np.digitize(data.data, [-3, 3]),  # which puts a third of the points in wrong clusters
         num_chains=1,
+        num_warmup=100,
     )
     assert (posterior.num_components == 50).all()
-    np.testing.assert_allclose(
-        np.sort(posterior.clusters().parameters["mean"].mean[:3, 0]), [-3, 0, 3], atol=0.2
-    )
+    table = posterior.clusters()
+    np.testing.assert_allclose(np.sort(table.parameters["mean"].mean[:3, 0]), [-3, 0, 3], atol=0.2)
+    np.testing.assert_allclose(table.weight.mean[:3], 1 / 3, atol=0.06)

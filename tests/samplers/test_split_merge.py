@@ -1,45 +1,19 @@
 """The split-merge move, alone and beside the slice sampler."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import dpslice_jax as dp
-from dpslice_jax import streams
-from dpslice_jax.data.tables import read_table
-from dpslice_jax.inference.model import build_model
-from dpslice_jax.samplers import split_merge
-from dpslice_jax.samplers.clusters import relabel
-from dpslice_jax.samplers.state import initial_state
+from dpslice_jax.samplers.moves import split_merge
 from tests import exact
-from tests.cases import CASES, blobs, run, truth
-
-
-def moves_alone(name, chains=16, steps=4000):
-    data, family, _ = CASES[name]
-    model, *_ = build_model(read_table(data), family, 1.0)
-    state = initial_state(np.zeros(len(data), np.int32), model, 8)
-
-    def chain(stream, state, model):
-        def move(clusters, t):
-            moved = split_merge.split_or_merge(
-                stream.fold(t), model.family, model.points, clusters, state.alpha, 8
-            )
-            return moved, moved.labels[: len(data)]
-
-        return jax.lax.scan(move, relabel(state, model.points, model.family)[0], jnp.arange(steps))[
-            1
-        ]
-
-    roots = jax.vmap(streams.from_key)(jax.random.split(jax.random.key(0), chains))
-    return np.asarray(jax.jit(jax.vmap(chain, (0, None, None)))(roots, state, model))[:, 200:]
+from tests.cases import alone, blobs, run, truth
 
 
 @pytest.mark.parametrize("name", ["known", "rounded"])
 def test_the_move_alone_matches_enumeration(name):
-    assert exact.matches(moves_alone(name), truth(name))
+    assert exact.matches(alone(split_merge.split_merge, name), truth(name))
 
 
 def test_a_move_that_ignores_how_partners_are_chosen_fails(monkeypatch):
@@ -49,11 +23,14 @@ def test_a_move_that_ignores_how_partners_are_chosen_fails(monkeypatch):
         return right(jnp.minimum(tickets, 1), *rest)
 
     monkeypatch.setattr(split_merge, "_log_choice_ratio", as_if_uniform)
-    assert not exact.matches(moves_alone("known"), truth("known"))
+    assert not exact.matches(alone(split_merge.split_merge, "known"), truth("known"))
 
 
 def test_with_the_slice_sampler_it_matches_enumeration():
-    assert exact.matches(run("normal", split_merge=True).labels, truth("normal"))
+    posterior = run("normal", split_merge=True)
+    assert exact.matches(posterior.labels, truth("normal"))
+    assert 0.1 < posterior.acceptance["split_merge"] < 0.9
+    assert run("normal").acceptance == {}
 
 
 def test_every_chain_finds_twelve_clusters_from_one_and_from_thirty():

@@ -6,15 +6,15 @@ concentration of zero.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax.data.units import Units
-from dpslice_jax.families.base import ConjugateFamily, Data
+from dpslice_jax._core.types import Data
+from dpslice_jax.families.maths.base import Conjugate
 from dpslice_jax.special import gamma_excess
 
 # The log probability of the padding. It is finite, so that a count of zero cancels it.
@@ -31,10 +31,8 @@ class Tally(NamedTuple):
     log_ways: Array  # () the sum of the points' log multinomial coefficients
 
 
-class DirichletFamily(ConjugateFamily):
+class DirichletLikelihood(Conjugate):
     """As it stands, a point makes one draw in each group."""
-
-    atom_type = Probabilities
 
     @abc.abstractmethod
     def prior_counts(self) -> Array:
@@ -43,12 +41,6 @@ class DirichletFamily(ConjugateFamily):
     @abc.abstractmethod
     def level_counts(self, data: Data) -> Array:
         """How often each point drew each level, (group, level, n)."""
-
-    def column_kind(self, column: int) -> str:
-        return "discrete"
-
-    def decode(self, points: Any, units: Units) -> Any:
-        return points.astype(int)
 
     def statistics(self, data: Data, member: Array) -> Tally:
         drawn = jnp.where(member[None, None], self.level_counts(data).astype(jnp.int32), 0)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax.families.base import Atom, Count, Data, Likelihood
-from dpslice_jax.streams import Stream, float_type
+from dpslice_jax._core.types import Atom, Data, float_type
+from dpslice_jax.families.maths.base import Count, Likelihood
+from dpslice_jax.streams import Stream
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What the Normal families with independent columns share."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax.data.tables import Table
-from dpslice_jax.data.units import Units
-from dpslice_jax.families.maths.moments import Moments, MomentsFamily
+from dpslice_jax.families.maths.moments import Moments, MomentsLikelihood
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -30,34 +28,16 @@ class DiagonalAtom(NamedTuple):
         return self.log_peak - 0.5 * jnp.sum(z * z, axis=0)
 
 
-def about_prior_mean(table: Table, prior_mean: Any) -> Table:
-    """Move stand-in rows, so that an offset in the prior is taken off in float64."""
-    usable = isinstance(prior_mean, float | np.ndarray)
-    if usable and np.size(prior_mean) in (1, table.values.shape[1]):
-        return table._replace(values=table.values + prior_mean)
-    return table
-
-
-class IndependentGaussian(MomentsFamily):
+class IndependentGaussian(MomentsLikelihood):
     """Within a cluster, the columns are independent Normals."""
 
-    atom_type = DiagonalAtom
     full = False
-
-    def stand_in(self) -> Table:
-        return about_prior_mean(super().stand_in(), self.named()["prior_mean"])
 
     def log_density(self, atom: DiagonalAtom, data: Array) -> Array:
         return atom.log_density(data)
 
     def draw_point(self, stream: streams.Stream, atom: DiagonalAtom, given: Array) -> Array:
         return atom.mean + streams.normal(stream, atom.mean.shape) / atom.root
-
-    def describe(self, atoms: DiagonalAtom, units: Units) -> dict[str, Any]:
-        return {
-            "mean": units.decode(atoms.mean),
-            "variance": (units.spread[None] / atoms.root) ** 2,
-        }
 
     def marginal(self, columns: np.ndarray) -> Self:
         return jax.tree.map(lambda a: a[columns] if a.ndim else a, self)

@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax._backend.algebra import matmul
-from dpslice_jax.families.base import ConjugateFamily
+from dpslice_jax._backend.algebra import Algebra
+from dpslice_jax.families.maths.base import Conjugate
 
 
 class Moments(NamedTuple):
@@ -24,9 +24,9 @@ class Moments(NamedTuple):
         return self.count.astype(self.mean.dtype)
 
 
-def moments(data: Array, member: Array, *, full: bool) -> Moments:
+def moments(algebra: Algebra, data: Array, member: Array, *, full: bool) -> Moments:
     """Summarise one batch of points, (d, n). Batches are small enough to count in floats."""
-    weight = member.astype(data.dtype)
+    matmul, weight = algebra.matmul, member.astype(data.dtype)
     ones = jnp.ones_like(weight)
     size = matmul(weight, ones)
     rough = matmul(data, weight) / jnp.maximum(size, 1)
@@ -36,9 +36,7 @@ def moments(data: Array, member: Array, *, full: bool) -> Moments:
     correction = excess / jnp.maximum(size, 1)
     mean = rough + correction
     if full:
-        # With the plain data on one side, a tile of clusters is one matrix product. That
-        # loses no more than storing the data in this type did.
-        products = matmul(gap, data.T) - jnp.outer(excess, mean)
+        products = matmul(gap, gap.T) - jnp.outer(excess, correction)
         scatter = (products + products.T) / 2
     else:
         scatter = jnp.maximum(matmul(gap * gap, ones) - excess * correction, 0)
@@ -69,13 +67,13 @@ def without(whole: Moments, part: Moments) -> Moments:
     return Moments(count, mean, jnp.where(count > 1, scatter, 0))
 
 
-class MomentsFamily(ConjugateFamily):
+class MomentsLikelihood(Conjugate):
     """A family whose statistics are `Moments`."""
 
     full: ClassVar[bool] = True  # whether it needs the products of different columns
 
     def statistics(self, data: Array, member: Array) -> Moments:
-        return moments(data, member, full=self.full)
+        return moments(self.algebra, data, member, full=self.full)
 
     def combine(self, first: Moments, second: Moments) -> Moments:
         return pooled(first, second)

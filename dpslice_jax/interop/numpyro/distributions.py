@@ -16,9 +16,12 @@ from numpyro.distributions import Distribution, constraints
 
 from dpslice_jax import streams
 from dpslice_jax._core import tiles
+from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
-from dpslice_jax.families.base import Atom, Data, Family
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.base import Likelihood
+from dpslice_jax.processes.base import Process
 
 
 class _Site(Distribution):
@@ -36,25 +39,20 @@ class _Site(Distribution):
 
 
 class Labels(_Site):
-    """The Chinese restaurant process."""
+    """A partition from the process's urn."""
 
-    pytree_data_fields = ("alpha",)
+    pytree_data_fields = ("process",)
     support = constraints.independent(constraints.nonnegative_integer, 1)
 
-    def __init__(self, alpha: Array, n: int | None) -> None:
-        self.alpha = alpha
+    def __init__(self, process: Process, n: int | None) -> None:
+        self.process = process
         super().__init__(event_shape=(n or 0,), validate_args=False)
 
     def _draw(self, key: Array) -> Array:
         (n,) = self.event_shape
         if not n:
             raise ValueError("With no obs, dp_mixture needs the number of rows. Give size=n.")
-        # Point i follows each earlier point with chance 1 / (i + alpha), or opens a cluster.
-        index = jnp.arange(n, dtype=jnp.int32)
-        seat = streams.uniform(streams.from_key(key), (n,)) * (index + self.alpha)
-        leader = jnp.minimum(jnp.minimum(seat, n).astype(jnp.int32), index)
-        opened = jnp.cumsum(leader == index, dtype=jnp.int32) - 1
-        return opened[jax.lax.fori_loop(0, n.bit_length(), lambda _, to: to[to], leader)]
+        return self.process.draw_labels(streams.uniform(streams.from_key(key), (n,)))
 
 
 class Atoms(_Site):
@@ -83,7 +81,7 @@ class Atoms(_Site):
         return flatten(jax.vmap(self._one)(substreams))
 
 
-class Rows(_Site):
+class MixtureRows(_Site):
     """Each row under its own atom."""
 
     pytree_data_fields = ("family", "atoms", "data")
@@ -100,6 +98,10 @@ class Rows(_Site):
         data = self.family.encode(Table(rows, None), Units.plain(rows.shape[1]))
         return pointwise(self.family, self.atoms, data)
 
+    def own_terms(self) -> Array:
+        """`log_prob` of the rows that it was made with."""
+        return pointwise(self.family, self.atoms, self.data)
+
     def _draw(self, key: Array) -> Array:
         substreams = streams.from_key(key).fold(tiles.slots_from(0, self.batch_shape[0]))
         points = jax.vmap(self.family.draw_point, (0, 0, -1))(substreams, self.atoms, self.data)
@@ -110,7 +112,7 @@ def flatten(atoms: Atom) -> Array:
     return jax.vmap(lambda atom: ravel_pytree(atom)[0])(atoms)
 
 
-def pointwise(family: Family, atoms: Atom, data: Data) -> Array:
+def pointwise(family: Likelihood, atoms: Atom, data: Data) -> Array:
     """The log-likelihood of each point under its own atom."""
 
     def one(atom: Atom, point: Data) -> Array:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax._core.parameters import static
-from dpslice_jax.families.base import Position
 from dpslice_jax.families.custom import Custom
+from dpslice_jax.families.maths.base import Position
 
 # Each term of the model, flattened, given each group's unconstrained position.
 Terms = Callable[[Array], Array]

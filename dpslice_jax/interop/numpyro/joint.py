@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from dpslice_jax._core import tiles
-from dpslice_jax.data.rows import Points
-from dpslice_jax.families.base import ConjugateFamily, Position
+from dpslice_jax._core.types import Atom, Data
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths.base import Position, has_marginal, needs_gradients
 from dpslice_jax.interop.numpyro.distributions import flatten, pointwise
 from dpslice_jax.interop.numpyro.effects import Terms
 from dpslice_jax.interop.numpyro.sites import ROLE
 from dpslice_jax.samplers import evidence
-from dpslice_jax.samplers.clusters import Clusters
-from dpslice_jax.samplers.state import Model
+from dpslice_jax.samplers.state import Clusters, Model
 from dpslice_jax.streams import float_type
 
 Free = dict[str, Array]  # the other latent sites, unconstrained
@@ -30,7 +31,7 @@ class Given(NamedTuple):
     """What NUTS holds fixed of one process."""
 
     clusters: Clusters
-    atoms: Any
+    atoms: Atom
 
     def values(self, n: int) -> tuple[Array, Array]:
         return self.clusters.labels[:n], flatten(self.atoms)
@@ -46,9 +47,12 @@ class Run:
     def model(self, name: str) -> Model:
         """One process, as the kernels take it."""
         labels, atoms = (self.sites[f"{name}_{part}"]["fn"] for part in ("labels", "atoms"))
-        return Model(Points.of(self.data(name)), atoms.family, jnp.asarray(labels.alpha))
+        return Model(Rows.of(self.data(name)), atoms.family, labels.process)
 
-    def data(self, name: str) -> Any:
+    def values(self, name: str) -> tuple[Array, Array]:
+        return self.sites[f"{name}_labels"]["value"], self.sites[f"{name}_atoms"]["value"]
+
+    def data(self, name: str) -> Data:
         if self.is_mixture(name):
             return jax.tree.map(jnp.asarray, self.sites[name]["fn"].data)
         return jnp.arange(self.size(name), dtype=float_type())[None]
@@ -77,10 +81,10 @@ class Run:
 
         Unless `moving_data`, the rows do not depend on the sites, and their statistics stand.
         """
-        (points, family, alpha), (labels, statistics, number, _) = self.model(name), given.clusters
-        total = evidence.log_alpha_evidence(alpha, number, jnp.asarray(points.n))
+        (rows, family, process), (labels, statistics, number) = self.model(name), given.clusters
+        total = process.log_prior(statistics.count, number, jnp.asarray(rows.n))
         slots = len(statistics.count)
-        if not isinstance(family, ConjugateFamily):
+        if needs_gradients(family):
             log_prior = jax.vmap(family.log_prior)
             total += evidence.sum_over_clusters(
                 lambda k: log_prior(tiles.take(given.atoms, k)), number, slots
@@ -89,11 +93,12 @@ class Run:
                 own = tiles.take(given.atoms, labels[: self.size(name)])
                 total += jnp.sum(pointwise(family, own, self.data(name)))
             return total
+        assert has_marginal(family)
         if not moving_data:
             return total + evidence.log_marginal(family, statistics, number)
 
         def log_marginal(slot: Array) -> Array:
-            return family.log_marginal(family.statistics(points.data, labels == slot))
+            return family.log_marginal(family.statistics(rows.data, labels == slot))
 
         return total + evidence.sum_over_clusters(jax.vmap(log_marginal), number, slots)
 
@@ -118,6 +123,8 @@ class Joint:
             if site["type"] != "sample" or site["name"] not in free:
                 return fixed.get(site["name"])
             transform, position = biject_to(site["fn"].support), free[site["name"]]
+            if (turn := site["infer"].get("_scan_current_index")) is not None:
+                return _in_scan(site, transform, position, turn)
             value = transform(position)
             log_jacobians[site["name"]] = transform.log_abs_det_jacobian(position, value)
             return value
@@ -153,6 +160,17 @@ class Joint:
             return self.run(free, values | {name: own}).flat_terms()
 
         return terms
+
+
+def _in_scan(site: dict[str, Any], transform: Any, positions: Array, turn: Array) -> Array:
+    """A site's value in one turn of NumPyro's `scan`, which only sites can carry results out of."""
+    stacked = positions.ndim > len(transform.inverse_shape(site["fn"].shape()))
+    position = positions[turn] if stacked else positions
+    value = transform(position)
+    log_jacobian = transform.log_abs_det_jacobian(position, value)
+    batch = value.shape[: value.ndim - len(site["fn"].event_shape)]
+    numpyro.factor(f"_{site['name']}_log_jacobian", log_jacobian.reshape(*batch, -1).sum(axis=-1))
+    return value
 
 
 def is_latent(site: dict[str, Any]) -> bool:

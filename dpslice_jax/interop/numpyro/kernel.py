@@ -1,6 +1,5 @@
 """`DPSlice`: NUTS on a model's other sites, and then a slice sweep of each Dirichlet process."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,23 +14,24 @@ from numpyro.infer.util import ParamInfo
 from numpyro.util import is_prng_key
 
 from dpslice_jax import streams
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend import ARRAYS, Backend
 from dpslice_jax._core import tiles
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import is_traced
-from dpslice_jax.families.base import ConjugateFamily
+from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.interop.numpyro import effects
 from dpslice_jax.interop.numpyro.distributions import flatten
 from dpslice_jax.interop.numpyro.joint import Free, Given, Joint, Values
-from dpslice_jax.interop.numpyro.survey import Process, survey
-from dpslice_jax.samplers.clusters import relabel
+from dpslice_jax.interop.numpyro.starting import Fingerprint, all_finite, find_start
+from dpslice_jax.interop.numpyro.survey import Found, survey
+from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.state import State, initial_state
 
 # In the state's `z`, the recorded labels and atoms. Keeping them under one key that is no site
 # keeps them out of `print_summary`.
 DRAWN = "dp_slice"
-FINE, OVERFLOW, COUPLED, NOT_FINITE = range(4)
+FINE, OVERFLOW, COUPLED, NOT_FINITE, NO_DENSITY = range(5)
 
 
 class DPSliceState(NamedTuple):
@@ -39,9 +39,10 @@ class DPSliceState(NamedTuple):
     processes: dict[str, State]
     nuts: Any  # NumPyro's HMCState, or None if there are no other sites
     diverging: Array
-    fault: Array  # () int32, one of the four above
+    fault: Array  # () int32, one of the five above
     needed: Array  # () the most components that a process needed
     rng_key: Array
+    fingerprint: Fingerprint
 
     def __getattr__(self, name: str) -> Any:
         """NUTS's fields, such as `num_steps`, for `extra_fields`."""
@@ -59,11 +60,12 @@ class DPSlice(MCMCKernel):
 
     Args:
         model: The NumPyro model.
-        capacity: How many components each process has room for.
+        capacity: How many components each process has slots for.
         split_merge: As for `dp.sample`. Default: yes, if the family is conjugate.
         init_strategy: Where the other sites start, as for `NUTS`.
         **nuts: `step_size`, `adapt_step_size`, `adapt_mass_matrix`, `dense_mass`,
-            `inverse_mass_matrix`, `target_accept_prob` or `max_tree_depth`, as for `NUTS`.
+            `inverse_mass_matrix`, `regularize_mass_matrix`, `target_accept_prob` or
+            `max_tree_depth`, as for `NUTS`.
     """
 
     def __init__(
@@ -76,14 +78,14 @@ class DPSlice(MCMCKernel):
         **nuts: Any,
     ) -> None:
         known = "step_size adapt_step_size adapt_mass_matrix dense_mass inverse_mass_matrix "
-        known += "target_accept_prob max_tree_depth"
+        known += "regularize_mass_matrix target_accept_prob max_tree_depth"
         if unknown := sorted(set(nuts) - set(known.split())):
-            raise TypeError(f"DPSlice has no option {unknown[0]!r}. Those of NUTS are: {known}.")
+            raise TypeError(f"DPSlice has no option {unknown[0]!r}. Of NUTS's, it takes: {known}.")
         self.model, self.capacity = model, count("capacity", capacity)
         self._split_merge, self._strategy, self._options = split_merge, init_strategy, nuts
-        self._processes: dict[str, Process] = {}
-        self._prepared: Any = None  # the arguments that `_begin` is for
-        self._begin: Any = None
+        self._processes: dict[str, Found] = {}
+        self._prepared: Any = None  # what `begin` is for
+        self.begin: Any = None
         self._nuts_step: Any = None
         self._sample_fn: Any = None  # MCMC calls `init` while this is None
 
@@ -106,23 +108,25 @@ class DPSlice(MCMCKernel):
         model_args: Any = (),
         model_kwargs: Any = None,
     ) -> DPSliceState:
-        joint = Joint(self.model, model_args, model_kwargs or {})
+        self.prepare(Joint(self.model, model_args, model_kwargs or {}), num_warmup)
+        return (self.begin if is_prng_key(rng_key) else jax.vmap(self.begin))(rng_key, init_params)
+
+    def prepare(self, joint: Joint, num_warmup: int) -> None:
+        """Survey the model and make `begin`, unless nothing has changed since the last time."""
         if is_traced((joint.args, joint.kwargs)):
             raise TypeError("DPSlice checks the model on its data first. Call run outside jit.")
-        wanted = [num_warmup, jax.tree.structure((joint.args, joint.kwargs))]
-        leaves = jax.tree.leaves((joint.args, joint.kwargs))
-        same = self._prepared is not None and self._prepared[0] == wanted
-        if not (same and all(a is b for a, b in zip(self._prepared[1], leaves, strict=True))):
-            with jax.core.eval_context():  # which steps out of the vmap or pmap over chains
-                self._processes = survey(joint, self._strategy)
-            self._begin = jax.jit(functools.partial(self._start, joint, num_warmup))
-            self._prepared, self._sample_fn = (wanted, leaves), self.sample
-        return (self._begin if is_prng_key(rng_key) else jax.vmap(self._begin))(
-            rng_key, init_params
-        )
+        with jax.core.eval_context():  # which steps out of the vmap or pmap over chains
+            wanted = Fingerprint.of(joint, self._strategy), num_warmup
+            if wanted == self._prepared:
+                return
+            self._processes = survey(joint, self._strategy)
+        self.begin = jax.jit(functools.partial(self._start, joint, *wanted))
+        self._prepared, self._sample_fn = wanted, self.sample
 
     def sample(self, state: DPSliceState, model_args: Any, model_kwargs: Any) -> DPSliceState:
-        step = functools.partial(self.step, Joint(self.model, model_args, model_kwargs or {}))
+        step = functools.partial(
+            self.step, ARRAYS, Joint(self.model, model_args, model_kwargs or {})
+        )
         state = (jax.vmap(step) if state.fault.ndim else step)(state)
         fault, needed = (tiles.across_chains(jnp.max(a)) for a in (state.fault, state.needed))
         capacity = next(iter(state.processes.values())).capacity
@@ -148,21 +152,24 @@ class DPSlice(MCMCKernel):
 
         return postprocess
 
-    def step(self, joint: Joint, state: DPSliceState) -> DPSliceState:
+    def step(self, backend: Backend, joint: Joint, state: DPSliceState) -> DPSliceState:
         """One iteration of one chain. After an overflow, only its fault has changed."""
         key, for_nuts, for_sweeps, for_checks = jax.random.split(state.rng_key, 4)
         free, chains, nuts = self._free(state.z), dict(state.processes), state.nuts
         run = joint.run(free, state.z[DRAWN])
-        given = {}
+        given, faults, needs = {}, [], []
         for name, chain in chains.items():
-            points, family, _ = run.model(name)
-            given[name] = Given(*relabel(chain, points, family))
+            given[name] = Given(*find_clusters(backend, chain, *run.model(name)[:2])[:2])
         if nuts is not None:
-            nuts = native.call(self._move_others, joint, given, nuts._replace(rng_key=for_nuts))
+            move = functools.partial(self._move_others, joint)
+            nuts, usable = backend.quietly().compile(move, given, nuts._replace(rng_key=for_nuts))
+            # Until the first sweep, the atoms are placeholders and may rule the data out.
+            started = next(iter(chains.values())).has_atoms
+            faults.append(jnp.where(usable | ~started, FINE, NO_DENSITY))
             free = nuts.z
 
         values = self._values(given)
-        drawn, faults, needs = dict(values), [], []
+        drawn = dict(values)
         for i, (name, process) in enumerate(self._processes.items()):
             model = joint.run(free, values).model(name)
             if process.owners is not None:
@@ -174,12 +181,12 @@ class DPSlice(MCMCKernel):
                     jax.random.fold_in(for_checks, i), terms, process.owners, positions
                 )
                 faults.append(jnp.where(stray, COUPLED, FINE))
-            conjugate = isinstance(model.family, ConjugateFamily)
             kernel = choose_kernel("slice", self._split_merge, model.family)
-            chain = dataclasses.replace(chains[name], alpha=model.alpha)
-            chains[name], info, draw = kernel(streams.from_key(for_sweeps).fold(i), chain, model)
+            own = backend if process.owners is None else backend.quietly()
+            stream = streams.from_key(for_sweeps).fold(i)
+            chains[name], info, draw, _ = kernel(own, stream, chains[name], model)
             # Other atoms are recorded as NUTS saw them, so that all sites are one joint draw.
-            if conjugate:
+            if has_marginal(model.family):
                 drawn[name] = draw.labels, flatten(draw.atoms)
             values[name] = chains[name].labels, flatten(chains[name].atoms)
             broken = jnp.where(jnp.isfinite(info.log_likelihood), FINE, NOT_FINITE)
@@ -188,22 +195,28 @@ class DPSlice(MCMCKernel):
 
         fault = jnp.max(jnp.stack(faults)).astype(jnp.int32)
         diverging = state.diverging if nuts is None else nuts.diverging
-        moved = DPSliceState(_z(free, drawn), chains, nuts, diverging, fault, state.needed, key)
+        moved = state._replace(
+            z=_z(free, drawn), processes=chains, nuts=nuts, diverging=diverging, rng_key=key
+        )
         kept = jax.tree.map(lambda a, b: lax.select(fault == FINE, a, b), moved, state)
         return kept._replace(fault=fault, needed=jnp.max(jnp.stack(needs)))
 
-    def _start(self, joint: Joint, num_warmup: int, key: Array, given_free: Any) -> DPSliceState:
+    def _start(
+        self, joint: Joint, fingerprint: Fingerprint, num_warmup: int, key: Array, given_free: Any
+    ) -> DPSliceState:
         key, for_sites, for_labels = jax.random.split(key, 3)
-        run, free = joint.start(for_sites, self._strategy)
+        run, _ = joint.start(for_sites, self._strategy)
+        free = find_start(joint, for_sites, self._strategy, list(self._processes))
         free |= given_free or {}
         chains, given = {}, {}
         for name, process in self._processes.items():
-            model, room = run.model(name), max(self.capacity, int(process.starts.max()) + 1)
+            model, slots = run.model(name), max(self.capacity, int(process.starts.max()) + 1)
             labels = jnp.asarray(process.starts)[jax.random.bits(for_labels) % len(process.starts)]
-            chains[name] = jax.tree.map(jnp.asarray, initial_state(labels, model, room, num_warmup))
-            shapes = jax.eval_shape(
-                functools.partial(relabel, family=model.family), chains[name], model.points
+            chains[name] = jax.tree.map(
+                jnp.asarray, initial_state(labels, model, slots, num_warmup)
             )
+            find = functools.partial(find_clusters, ARRAYS, family=model.family)
+            shapes = jax.eval_shape(find, chains[name], model.rows)[:2]
             given[name] = Given(*jax.tree.map(jnp.zeros_like, shapes))
         nuts = None
         if free:
@@ -223,13 +236,23 @@ class DPSlice(MCMCKernel):
             )
         zero = jnp.int32(FINE)
         return DPSliceState(
-            _z(free, self._values(given)), chains, nuts, jnp.array(False), zero, zero, key
+            _z(free, self._values(given)),
+            chains,
+            nuts,
+            jnp.array(False),
+            zero,
+            zero,
+            key,
+            fingerprint,
         )
 
-    def _move_others(self, joint: Joint, given: dict[str, Given], nuts: Any) -> Any:
+    def _move_others(
+        self, joint: Joint, backend: Backend, given: dict[str, Given], nuts: Any
+    ) -> tuple[Any, Array]:
+        """One step of NUTS, and whether it began where it can move."""
         energy, gradient = jax.value_and_grad(self._potential(joint, given))(nuts.z)
         nuts = nuts._replace(potential_energy=energy, z_grad=gradient)
-        return self._nuts_step(nuts, (joint, given))
+        return self._nuts_step(nuts, (joint, given)), all_finite((energy, gradient))
 
     def _potential(self, joint: Joint, given: dict[str, Given]) -> Callable[[Free], Array]:
         def potential(free: Free) -> Array:
@@ -249,7 +272,7 @@ class DPSlice(MCMCKernel):
         return {name: value for name, value in z.items() if name not in ours}
 
     def __getstate__(self) -> dict[str, Any]:
-        compiled = ("_prepared", "_begin", "_nuts_step", "_sample_fn")
+        compiled = ("_prepared", "begin", "_nuts_step", "_sample_fn")
         return vars(self) | dict.fromkeys(compiled)
 
 
@@ -263,6 +286,9 @@ def raise_fault(capacity: int, fault: Any, needed: Any) -> Any:
             "cannot be updated side by side. Let each term use one group's effect.",
             NOT_FINITE: "A Dirichlet process's log-likelihood is not finite. Check that its data "
             "lies in the likelihood's support, and pass an init_strategy with sensible values.",
+            NO_DENSITY: "The model's density or its gradient is zero or NaN where the chain is, so "
+            "NUTS cannot move. Check that the data lies in each site's support, and pass an "
+            "init_strategy or init_params with sensible values.",
         }[int(fault)]
     )
 

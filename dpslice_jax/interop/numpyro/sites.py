@@ -1,6 +1,6 @@
 """What the user writes in a model."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,17 @@ from jax import Array
 
 from dpslice_jax._core import tiles
 from dpslice_jax._core.arguments import count, is_integer
-from dpslice_jax._core.parameters import GammaPrior
+from dpslice_jax._core.parameters import Parameters, Prior
+from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.units import Units
-from dpslice_jax.families.base import Atom, Data, Family, NetworkFamily
-from dpslice_jax.inference.model import cast, checked_alpha, checked_family
-from dpslice_jax.interop.numpyro.distributions import Atoms, Labels, Rows
+from dpslice_jax.families.base import Family
+from dpslice_jax.families.maths.base import is_pairwise
+from dpslice_jax.inference.model import ONE, cast, checked_family, checked_process
+from dpslice_jax.interop.numpyro.distributions import Atoms, Labels, MixtureRows
 from dpslice_jax.interop.numpyro.effects import Effects
+from dpslice_jax.processes.base import Process
+
+P = TypeVar("P", bound=Parameters)
 
 # The key in a site's `infer` that marks it as one of ours. Its value is the site's role.
 ROLE = "dp_slice"
@@ -34,11 +39,12 @@ class Mixture(NamedTuple):
 def dp_mixture(
     name: str,
     family: Any,
-    alpha: Any = 1.0,
+    alpha: Any = ONE,
     *,
     obs: Any = None,
     size: Any = None,
     given: Any = None,
+    process: Process | None = None,
 ) -> Mixture:
     """Rows from a Dirichlet process mixture, as a site of a NumPyro model.
 
@@ -54,8 +60,18 @@ def dp_mixture(
             residuals are. It is used in its own units, so centre a large offset first.
         size: With no `obs`, the rows to draw: n, or (n, d). Posterior prediction knows n.
         given: With no `obs`, rows that supply covariates or a multinomial's totals.
+        process: In place of `alpha`, such as `dp.DirichletProcess(alpha)`.
+
+    Example:
+        >>> import jax, numpyro
+        >>> import dpslice_jax as dp
+        >>> def model(y):
+        ...     sigma = numpyro.sample("sigma", numpyro.distributions.HalfNormal(1.0))
+        ...     dp_mixture("y", dp.families.KnownVarianceNormal(sigma**2), obs=y, size=20)
+        >>> numpyro.infer.Predictive(model, num_samples=3)(jax.random.key(0), None)["y"].shape
+        (3, 20)
     """
-    if isinstance(checked_family(family), NetworkFamily):
+    if is_pairwise(checked_family(family)):
         raise TypeError("dp_mixture is for rows. Sample a network with dp.sample.")
     source = given if obs is None else obs
     if source is None:
@@ -74,13 +90,13 @@ def dp_mixture(
     working, units = family.prepare(shapes_only)
     data = working.encode(table, units)
     priors = working.hyperpriors()
-    working = cast(working.replace(**{k: _site(f"{name}_{k}", p) for k, p in priors.items()}))
+    working = _with_sites(name, working)
 
-    labels, atoms = _process(name, working, data, alpha, n)
+    labels, atoms = _process(name, working, data, checked_process(alpha, process), n)
     if source is None:
         data = jax.tree.map(lambda a: a[..., np.arange(len(labels)) % 2], data)
     shape = (len(labels), *tail)
-    rows = Rows(working, tiles.take(atoms, labels), data, shape)
+    rows = MixtureRows(working, tiles.take(atoms, labels), data, shape)
     rows.observed = None if obs is None else table.values.reshape(shape)
     value = numpyro.sample(name, rows, obs=rows.observed, infer={ROLE: "rows"})
 
@@ -96,7 +112,9 @@ def dp_mixture(
     return Mixture(value, labels, number, recorded)
 
 
-def dp_effects(name: str, base: Any, alpha: Any = 1.0, *, size: int) -> Any:
+def dp_effects(
+    name: str, base: Any, alpha: Any = ONE, *, size: int, process: Process | None = None
+) -> Any:
     """Random effects of `size` groups from a Dirichlet process, so that groups share values.
 
     Returns each group's value, (size, ...), for the model to use in its own likelihood. Each
@@ -109,10 +127,13 @@ def dp_effects(name: str, base: Any, alpha: Any = 1.0, *, size: int) -> Any:
             A dict of them gives a dict of effects, with the sites `name_KEY`.
         alpha: A number, another site's value, or a `GammaPrior`.
         size: The number of groups.
+        process: In place of `alpha`, such as `dp.DirichletProcess(alpha)`.
     """
     family = Effects(base)
     example = np.zeros((1, 1))
-    labels, atoms = _process(name, family, example, alpha, count("size", size))
+    labels, atoms = _process(
+        name, family, example, checked_process(alpha, process), count("size", size)
+    )
     numpyro.deterministic(f"{name}_num_clusters", jnp.max(labels) + 1)
     own = tiles.take(atoms, labels)
     for key, values in family.describe(own, Units.plain(1)).items():
@@ -121,14 +142,14 @@ def dp_effects(name: str, base: Any, alpha: Any = 1.0, *, size: int) -> Any:
 
 
 def _process(
-    name: str, family: Family, data: Data, alpha: Any, n: int | None
+    name: str, family: Family, data: Data, process: Process, n: int | None
 ) -> tuple[Array, Atom]:
     """The labels and the atoms."""
-    alpha = checked_alpha(alpha)
-    alpha = cast(_site(f"{name}_alpha", alpha) if isinstance(alpha, GammaPrior) else alpha)
-    if np.ndim(alpha):
-        raise ValueError(f"alpha must be one number, but has shape {np.shape(alpha)}.")
-    labels = numpyro.sample(f"{name}_labels", Labels(alpha, n), infer={ROLE: "labels"})
+    process = _with_sites(name, process)
+    for parameter, value in process.named().items():
+        if np.ndim(value):
+            raise ValueError(f"{parameter} must be one number, but has shape {np.shape(value)}.")
+    labels = numpyro.sample(f"{name}_labels", Labels(process, n), infer={ROLE: "labels"})
     if labels.ndim != 1 or (n and len(labels) != n):
         raise ValueError(
             f"{name}_labels has shape {labels.shape}, but there are {n} rows or groups. Keep "
@@ -144,5 +165,11 @@ def _process(
     return labels, law.unflatten(values)
 
 
-def _site(name: str, prior: GammaPrior) -> Array:
-    return numpyro.sample(name, dist.Gamma(prior.shape, prior.rate).to_event())
+def _with_sites(name: str, given: P) -> P:
+    """Each parameter that has a prior becomes a site. NumPyro names the laws as we do."""
+
+    def site(parameter: str, prior: Prior) -> Array:
+        law = getattr(dist, type(prior).__name__.removesuffix("Prior"))(*prior.fields().values())
+        return numpyro.sample(f"{name}_{parameter}", law.to_event())
+
+    return cast(given.replace(**{k: site(k, prior) for k, prior in given.hyperpriors().items()}))

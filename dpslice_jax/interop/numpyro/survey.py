@@ -9,23 +9,26 @@ import numpy as np
 from numpyro.distributions import MaskedDistribution
 from numpyro.ops.provenance import eval_provenance
 
+from dpslice_jax._backend import ARRAYS
 from dpslice_jax.data.tables import some
 from dpslice_jax.inference import starts
 from dpslice_jax.interop.numpyro import effects
 from dpslice_jax.interop.numpyro.joint import Free, Given, Joint, Run, Values, is_latent
 from dpslice_jax.interop.numpyro.sites import ROLE
-from dpslice_jax.samplers.clusters import relabel
+from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.state import initial_state
 
 
-class Process(NamedTuple):
+class Found(NamedTuple):
+    """What the survey learned of one process."""
+
     size: int
     starts: np.ndarray  # (4, size) labels for a chain to start from
     moving_data: bool  # whether its rows depend on other sites
     owners: np.ndarray | None  # for effects, the group of each of the model's terms
 
 
-def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Process]:
+def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Found]:
     seen: dict[str, tuple[int, Any]] = {}  # each process's size, and a mixture's family
 
     @jax.jit
@@ -33,9 +36,7 @@ def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Process]:
         run, free = joint.start(jax.random.key(0), strategy)
         names = _checked_names(run)
         seen.update({n: (run.size(n), run.is_mixture(n) and run.model(n).family) for n in names})
-        values = {
-            n: (run.sites[f"{n}_labels"]["value"], run.sites[f"{n}_atoms"]["value"]) for n in names
-        }
+        values = {name: run.values(name) for name in names}
         return free, values, {name: run.data(name) for name in names}
 
     free, values, data = jax.device_get(start())
@@ -57,10 +58,10 @@ def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Process]:
         if family:
             points = family.features(data[name])
             labels = np.stack([starts.kmeans(rng, points, k) for k in sizes])
-            found[name] = Process(size, labels, bool(rows[name]), None)
+            found[name] = Found(size, labels, bool(rows[name]), None)
         else:
             labels = np.stack([rng.permutation(size) % k for k in sizes]).astype(np.int32)
-            found[name] = Process(size, labels, False, _owners(joint, name, free, values))
+            found[name] = Found(size, labels, False, _owners(joint, name, free, values))
     return found
 
 
@@ -107,7 +108,8 @@ def _dependence(joint: Joint, free: Free, values: Values) -> tuple[dict[str, Any
         for name in values:
             model = run.model(name)
             state = initial_state(jnp.zeros(run.size(name), jnp.int32), model, 1)
-            given = Given(*relabel(jax.tree.map(jnp.asarray, state), model.points, model.family))
+            state = jax.tree.map(jnp.asarray, state)
+            given = Given(*find_clusters(ARRAYS, state, model.rows, model.family)[:2])
             processes[name] = run.process_term(name, given, True)
             rows[name] = sum(map(jnp.sum, jax.tree.leaves(run.data(name))))
         return run.terms(), processes, rows

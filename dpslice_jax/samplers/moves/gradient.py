@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax import streams
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend import Backend
 from dpslice_jax._core import tiles
-from dpslice_jax.data.rows import Points
-from dpslice_jax.families.base import GradientFamily, Position
-from dpslice_jax.samplers.atoms import Drawn, draw_atoms
-from dpslice_jax.samplers.clusters import Clusters
-from dpslice_jax.samplers.state import State, Tuning
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths.base import Differentiable, Position, needs_gradients
+from dpslice_jax.samplers.atoms import given_statistics
+from dpslice_jax.samplers.kernel import Iteration, Tally, move
+from dpslice_jax.samplers.state import Clusters, Tuning
 
 # A chain starts each atom at the best of this many draws from the base.
 CANDIDATES = 32
@@ -30,63 +30,59 @@ TARGET_ACCEPTANCE = 0.85
 FORGETTING = 0.03
 
 
-def move_atoms(
-    stream: streams.Stream,
-    family: GradientFamily,
-    points: Points,
-    clusters: Clusters,
-    atoms: Position,
-    extent: Array,
-    state: State,
-) -> Drawn:
-    """Move the occupied atoms, and draw the others below `extent` from the base."""
+@move
+def gradient_move(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tally]:
+    """Move the occupied atoms, and draw the empty components' from the base."""
     for_base, for_probes, for_moves = stream.split(3)
+    family, clusters, started = it.family, it.clusters, it.state.has_atoms
+    assert needs_gradients(family) and it.tuning is not None
     slots = len(clusters.counts)
-    room = slots + CANDIDATES
-    fresh = draw_atoms(
-        for_base,
-        family,
-        tiles.zeros(family.empty_statistics(points.data), room),
-        tiles.zeros(tiles.at(atoms, 0), room),
-        jnp.where(state.has_atoms, extent, jnp.maximum(extent, CANDIDATES)),
-    ).atoms.position
-    positions = _start(family, points, clusters, atoms.position, fresh, state.has_atoms)
-    tuning = _tune_mass(for_probes, family, points, clusters, positions, state.tuning)
-    positions, log_likelihood, accepted = _move(
-        for_moves, family, points, clusters, positions, tuning
-    )
+
+    def draw_fresh(backend: Backend) -> Array:
+        nothing = family.empty_statistics(it.rows.data), tiles.at(it.atoms, 0)
+        extent = jnp.where(started, it.extent, jnp.maximum(it.extent, CANDIDATES))
+        blank = tiles.zeros(nothing, slots + CANDIDATES)
+        return given_statistics(for_base, family, *blank, extent)[0].position
+
+    # These are units of their own, in case only some of the user's code fits into one.
+    fresh, given = it.backend.compile(draw_fresh), (family, it.rows, clusters)
+    positions = it.backend.compile(_start, *given, it.atoms.position, fresh, started)
+    tuning = it.backend.compile(_tune_mass, for_probes, *given, positions, it.tuning)
+    positions, fit, accepted = it.backend.compile(_move, for_moves, *given, positions, tuning)
     gain = (accepted - TARGET_ACCEPTANCE) / jnp.sqrt(1 + tuning.done / 10)
     tuned = tuning._replace(
         left=tuning.left - 1, done=tuning.done + 1, log_step=tuning.log_step + gain
     )
     positions = jnp.where((clusters.counts > 0)[:, None], positions, fresh[:slots])
-    return Drawn(Position(positions), log_likelihood, tiles.choose(tuning.left > 0, tuned, tuning))
+    tuning = tiles.choose(tuning.left > 0, tuned, tuning)
+    moved = it.replace(atoms=Position(positions), log_likelihood=fit, tuning=tuning)
+    return moved, Tally(clusters.number, accepted * clusters.number.astype(accepted.dtype))
 
 
 def _member_terms(
-    family: GradientFamily, points: Points, labels: Array, slot: Array
+    family: Differentiable, rows: Rows, labels: Array, slot: Array
 ) -> Callable[[Array], Array]:
     """The log-likelihood of each of a cluster's points at a position, and 0 for the others."""
     member = labels == slot
     # The others stand in as copies of a member. Masking alone would let in their NaN gradients.
-    one = points.at(jnp.argmax(member)[None])
+    one = tiles.window(rows.data, jnp.argmax(member).astype(jnp.int32), 1)
     data = jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(member, a.shape), a, b), points.data, one
+        lambda a, b: jnp.where(jnp.broadcast_to(member, a.shape), a, b), rows.data, one
     )
     return lambda position: jnp.where(member, family.log_density(Position(position), data), 0)
 
 
-@native.whole
 def _start(
-    family: GradientFamily,
-    points: Points,
+    backend: Backend,
+    family: Differentiable,
+    rows: Rows,
     clusters: Clusters,
     positions: Array,
     candidates: Array,
     started: Array,
 ) -> Array:
     def choose(slot: Array, positions: Array) -> Array:
-        terms = _member_terms(family, points, clusters.labels, slot)
+        terms = _member_terms(family, rows, clusters.labels, slot)
         fits = lax.map(lambda position: jnp.sum(terms(position)), candidates[:CANDIDATES])
         best = tiles.at(candidates, jnp.argmax(jnp.where(jnp.isnan(fits), -jnp.inf, fits)))
         return tiles.put(positions, slot, jnp.where(started, tiles.at(positions, slot), best))
@@ -94,11 +90,11 @@ def _start(
     return tiles.for_tiles(jnp.where(started, 0, clusters.number), choose, positions, 1)
 
 
-@native.whole
 def _tune_mass(
+    backend: Backend,
     stream: streams.Stream,
-    family: GradientFamily,
-    points: Points,
+    family: Differentiable,
+    rows: Rows,
     clusters: Clusters,
     positions: Array,
     tuning: Tuning,
@@ -106,7 +102,7 @@ def _tune_mass(
     def scores(point: Array) -> Array:
         position, data = (
             tiles.at(positions, tiles.at(clusters.labels, point)),
-            points.at(point[None]),
+            tiles.window(rows.data, point, 1),
         )
         of_point = jax.grad(lambda x: family.log_density(Position(x), data)[0])
         return jnp.stack(
@@ -114,7 +110,7 @@ def _tune_mass(
         )
 
     def tune() -> Array:
-        probed = (streams.words(stream, (PROBED,)) % points.n.astype(jnp.uint32)).astype(jnp.int32)
+        probed = (streams.words(stream, (PROBED,)) % rows.n.astype(jnp.uint32)).astype(jnp.int32)
         # In logs, since a poor start can be wrong by many orders of magnitude.
         found, old = (
             jnp.log(jnp.mean(jax.vmap(scores)(probed) ** 2, axis=0)),
@@ -127,11 +123,11 @@ def _tune_mass(
     return tuning._replace(log_information=lax.cond(warming, tune, lambda: tuning.log_information))
 
 
-@native.whole
 def _move(
+    backend: Backend,
     stream: streams.Stream,
-    family: GradientFamily,
-    points: Points,
+    family: Differentiable,
+    rows: Rows,
     clusters: Clusters,
     positions: Array,
     tuning: Tuning,
@@ -139,11 +135,11 @@ def _move(
     """The new positions, the log-likelihood at them, and the mean chance of acceptance."""
     of_base, of_point = jnp.exp(tuning.log_information)
 
-    def move(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         positions, sums = carry
         for_step, for_move = stream.fold(slot).split(2)
         position, size = tiles.at((positions, clusters.counts), slot)
-        terms = _member_terms(family, points, clusters.labels, slot)
+        terms = _member_terms(family, rows, clusters.labels, slot)
         # A constant taken off each term keeps the sum small, so float32 can see it change.
         offsets = terms(position)
         offsets = jnp.where(jnp.isfinite(offsets), offsets, 0)
@@ -162,7 +158,7 @@ def _move(
         return tiles.put(positions, slot, moved.position), sums + jnp.where(size > 0, found, 0)
 
     start = positions, jnp.zeros(2, positions.dtype)
-    positions, (log_likelihood, accepted) = tiles.for_tiles(clusters.number, move, start, 1)
+    positions, (log_likelihood, accepted) = tiles.for_tiles(clusters.number, one, start, 1)
     return positions, log_likelihood, accepted / clusters.number.astype(accepted.dtype)
 
 

@@ -4,22 +4,25 @@ from typing import Any
 
 from dpslice_jax._core.arguments import count, seed_of
 from dpslice_jax._core.parameters import is_traced
+from dpslice_jax._core.types import Key
+from dpslice_jax.api.posterior import Posterior
 from dpslice_jax.inference import diagnostics, growth
+from dpslice_jax.inference.chains import Chains
 from dpslice_jax.inference.checkpoint import Checkpoint
-from dpslice_jax.inference.driver import run_chains
 from dpslice_jax.inference.layout import Layout
 from dpslice_jax.inference.mesh import MeshPlacement
 from dpslice_jax.inference.methods import checked_truncation, choose_kernel, warn_if_binding
-from dpslice_jax.inference.model import build_model, checked_alpha, read_data
+from dpslice_jax.inference.model import build_model, checked_process, read_data
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule, draws_in_budget
 from dpslice_jax.inference.starts import initial_states, starting_labels
-from dpslice_jax.posterior.result import Posterior
+from dpslice_jax.processes import DirichletProcess
+from dpslice_jax.processes.base import Process
 from dpslice_jax.streams import Stream
 
 
 def sample(
-    key: Any,
+    key: Key,
     data: Any,
     family: Any = None,
     *,
@@ -38,6 +41,7 @@ def sample(
     mesh: Any = None,
     checkpoint: Any = None,
     progress: bool = False,
+    process: Process | None = None,
 ) -> Posterior:
     """Draw from the exact posterior of a Dirichlet process mixture.
 
@@ -73,10 +77,20 @@ def sample(
         checkpoint: A file to write as the run goes. The same call resumes from it and ends with
             the draws of an unbroken run. With a larger `num_samples`, it extends the run.
         progress: Whether to show a progress bar.
+        process: The prior on partitions, such as `dp.DirichletProcess(alpha)`, in place of `alpha`.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> posterior = dp.sample(0, dp.datasets.faithful())
+        >>> posterior.labels.shape
+        (4, 1000, 272)
+        >>> posterior.clusters().columns
+        ('eruptions', 'waiting')
     """
     seed = seed_of(key)
-    if is_traced((data, family, alpha)):
+    if is_traced((data, family, alpha, process)):
         raise TypeError("dp.sample runs on the host. Under jit or vmap, use dp.slice_sampler.")
+    process = checked_process(alpha, process)
     num_chains = count("num_chains", num_chains)
     num_warmup = count("num_warmup", num_warmup, least=0)
     num_samples = count("num_samples", num_samples)
@@ -88,17 +102,18 @@ def sample(
         raise ValueError("A checkpoint is for one process. Leave it out under jax.distributed.")
     table = read_data(layout.own_rows(data) if layout else data, family)
     whole = layout.pooled(table) if layout else table
-    model, units, _, encoded = prepared = build_model(table, family, alpha, whole)
-    kernel = choose_kernel(method, split_merge, model.family)
+    sampled = process.truncated(truncation) if truncation else process
+    model, units, _, encoded = prepared = build_model(table, family, sampled, whole)
+    kernel = choose_kernel(method, split_merge, prepared.family)
     root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
 
     def largest(number: int) -> int:
         return int(layout.gather(number).max()) if layout else number
 
     if layout:
-        layout.check(method, model.family)
-    pooled = model.family.encode(whole, units) if layout and layout.split else None
-    labels = starting_labels(seed, init, model.family, encoded, num_chains, truncation, pooled)
+        layout.check(method, prepared.family, kernel)
+    pooled = prepared.family.encode(whole, units) if layout and layout.split else None
+    labels = starting_labels(seed, init, prepared.family, encoded, num_chains, truncation, pooled)
     clusters = largest(int(labels.max()) + 1)
     if truncation:
         if clusters > truncation:
@@ -118,10 +133,11 @@ def sample(
     if checkpoint is not None:
         settings = {
             "key": root.words,
-            "alpha": checked_alpha(alpha),
+            "alpha": process.alpha,
+            "process": None if type(process) is DirichletProcess else process,
             "method": method,
             "truncation": truncation,
-            "split_merge": getattr(kernel, "split_merge", False),
+            "split_merge": "split_merge" in kernel.moves,
             "num_chains": num_chains,
             "num_warmup": num_warmup,
             "thin": thin,
@@ -132,10 +148,10 @@ def sample(
     placement = (
         MeshPlacement(root, kernel, model, layout) if layout else Placement(root, kernel, model)
     )
-    recorder = run_chains(placement, states, schedule, limit, progress, checkpoint)
-    draws = recorder.draws(placement.total * model.family.log_jacobian(units))
-    draws = draws._replace(method=method, truncation=truncation)
+    recorder = Chains(placement, states, schedule, limit, checkpoint).run(progress)
+    draws = recorder.draws(placement.total * prepared.family.log_jacobian(units))
+    draws = draws._replace(process=process, method=method, truncation=truncation)
     if truncation:
         warn_if_binding(draws.num_clusters, truncation, placement.total)
     diagnostics.warn_of(diagnostics.find_problems(draws))
-    return Posterior(draws, model.family, units, table)
+    return Posterior(draws, prepared.family, units, table)

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax._backend import one_function as native
 from dpslice_jax._backend.fusion import once
 from dpslice_jax._core import tiles
-from dpslice_jax.data.rows import Points, running_count
-from dpslice_jax.families.base import ConjugateFamily, Statistics
+from dpslice_jax._core.types import Statistics
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths.base import Conjugate
 from dpslice_jax.samplers import shards
-from dpslice_jax.samplers.clusters import Clusters
-from dpslice_jax.samplers.division import divide
-from dpslice_jax.special import lgamma, log_beta, log_rising
+from dpslice_jax.samplers.kernel import Iteration, Tally, move, shardable
+from dpslice_jax.samplers.moves.division import divide
+from dpslice_jax.samplers.state import Clusters
 
 # Partners' chances are whole numbers up to this, so that their sum is exact at any capacity.
 _BEST_PARTNER = 2**14
@@ -33,28 +33,19 @@ class Partners(NamedTuple):
     tickets: Array  # (slots,) uint32; in proportion to the chance of proposing it
 
 
-@native.whole
-def split_or_merge(
-    stream: streams.Stream,
-    family: ConjugateFamily,
-    points: Points,
-    clusters: Clusters,
-    alpha: Array,
-    capacity: int,
-    truncation: int | None = None,
-) -> Clusters:
-    """One move. It keeps the posterior of the partition given alpha and the base measure.
-
-    With a `truncation`, that is the posterior of the finite model of blocked Gibbs.
-    """
+@shardable
+@move
+def split_merge(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tally]:
+    """One move. It keeps the posterior of the partition given the process and the base measure."""
+    family, rows, clusters = it.conjugate, it.rows, it.clusters
     for_choices, for_division, for_test = stream.split(3)
     coins, pick, ticket, *ranks = streams.words(for_choices, (5,))
-    labels, statistics, number, _ = clusters
+    labels, statistics, number = clusters
     splitting = (coins & 1) == 1
 
     # Small clusters must be split as often as they are merged, and large ones need it most.
     by_size = splitting & ((coins & 2) == 2)
-    of_point = jnp.cumsum(clusters.counts, dtype=jnp.int32) <= _below(pick, points.total)
+    of_point = jnp.cumsum(clusters.counts, dtype=jnp.int32) <= _below(pick, rows.total)
     first = jnp.where(by_size, jnp.sum(of_point, dtype=jnp.int32), _below(pick, number))
     before = partners(family, statistics, first, jnp.where(splitting, 0, number))
     running = jnp.cumsum(before.tickets, dtype=jnp.uint32)
@@ -62,12 +53,10 @@ def split_or_merge(
     possible = jnp.where(splitting, tiles.take(clusters.counts, first), number) > 1
     pair = jnp.stack([first, jnp.where(splitting | ~possible, first, partner)])
 
-    counted = jax.vmap(lambda slot: running_count(labels == slot))(pair)
-    anchors = _draw_anchors(jnp.stack(ranks), points, counted, splitting)
+    counted = jax.vmap(lambda slot: it.backend.running_count(labels == slot))(pair)
+    anchors = _draw_anchors(jnp.stack(ranks), rows, counted, splitting)
     place = jnp.where(splitting, counted[0], counted[0] + counted[1])
-    division = divide(
-        for_division, family, points, labels, pair, anchors, jnp.where(possible, place, 0)
-    )
+    division = divide(for_division, it, pair, anchors, jnp.where(possible, place, 0))
 
     # In the split state the two sides have slots `first` and `second`.
     second = jnp.where(splitting, number, pair[1])
@@ -76,27 +65,27 @@ def split_or_merge(
     after = partners(family, split, first, jnp.where(splitting, number + 1, 0))
     in_split = tiles.choose(splitting, after, before)
     sides, split_number = division.statistics.count, jnp.where(splitting, number + 1, number)
+    a, b = sides.astype(streams.float_type())
     log_ratio = (
-        _log_prior_ratio(sides, split_number, alpha, truncation)
+        it.process.log_split_ratio(a, b, split_number)
         - tiles.take(in_split.log_gain, second)
-        + _log_choice_ratio(in_split.tickets, second, sides, split_number, points.total)
+        + _log_choice_ratio(in_split.tickets, second, sides, split_number, rows.total)
         - division.log_probability
     )
     log_uniform = jnp.log(streams.uniform(for_test))
     accepted = once(possible & (log_uniform < jnp.where(splitting, log_ratio, -log_ratio)))
 
-    full = number >= capacity
+    full = number >= it.capacity
     divided = clusters._replace(
         labels=jnp.where(division.second, second, labels), statistics=split, number=number + 1
     )
     moved = tiles.choose(splitting, divided, _merged(family, clusters, first, second))
     moved = tiles.choose(accepted & ~(splitting & full), moved, clusters)
-    return moved._replace(overflow=clusters.overflow | (accepted & splitting & full))
+    overflow = it.overflow | (accepted & splitting & full)
+    return it.replace(clusters=moved, overflow=overflow), Tally(possible, accepted)
 
 
-def partners(
-    family: ConjugateFamily, statistics: Statistics, slot: Array, extent: Array
-) -> Partners:
+def partners(family: Conjugate, statistics: Statistics, slot: Array, extent: Array) -> Partners:
     """Rate merging the cluster in `slot` with each other one below `extent`."""
     own = tiles.take(statistics, slot)
 
@@ -123,17 +112,6 @@ def partners(
     return Partners(log_gain, jnp.where(other, tickets, 0).astype(jnp.uint32))
 
 
-def _log_prior_ratio(sides: Array, number: Array, alpha: Array, truncation: int | None) -> Array:
-    """The prior of the split state, which has `number` clusters, over that of the merged one."""
-    a, b = sides.astype(alpha.dtype)
-    if truncation is None:
-        return jnp.log(alpha) + log_beta(a, b)
-    each, free = alpha / truncation, (truncation + 1 - number).astype(alpha.dtype)
-    return (
-        jnp.log(free) + log_beta(a + each, b + each) + log_rising(a + b + each, each) - lgamma(each)
-    )
-
-
 def _log_choice_ratio(
     tickets: Array, second: Array, sides: Array, number: Array, n: Array
 ) -> Array:
@@ -149,20 +127,20 @@ def _below(word: Array, limit: Array | int) -> Array:
     return (word % jnp.maximum(limit, 1).astype(jnp.uint32)).astype(jnp.int32)
 
 
-def _draw_anchors(words: Array, points: Points, counted: Array, distinct: Array) -> Array:
+def _draw_anchors(words: Array, rows: Rows, counted: Array, distinct: Array) -> Array:
     """A random member of each of two clusters, given their running counts, (2, padded).
 
     A member that another shard holds is -1.
     """
-    skip, sizes = distinct.astype(jnp.int32), shards.total(points, counted[:, -1])
+    skip, sizes = distinct.astype(jnp.int32), shards.total(rows, counted[:, -1])
     first, second = _below(words[0], sizes[0]), _below(words[1], sizes[1] - skip)
     ranks = jnp.stack([first, second + skip * (second >= first).astype(jnp.int32)])
-    ranks -= shards.before(points, counted[:, -1])
+    ranks -= shards.before(rows, counted[:, -1])
     index = jnp.sum(counted <= ranks[:, None], axis=1, dtype=jnp.int32)
     return jnp.where((ranks >= 0) & (ranks < counted[:, -1]), index, -1)
 
 
-def _merged(family: ConjugateFamily, clusters: Clusters, first: Array, second: Array) -> Clusters:
+def _merged(family: Conjugate, clusters: Clusters, first: Array, second: Array) -> Clusters:
     """Merge two clusters into the lower slot, and move the last cluster into the gap."""
     low, high, last = jnp.minimum(first, second), jnp.maximum(first, second), clusters.number - 1
     old = clusters.statistics

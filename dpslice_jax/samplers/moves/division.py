@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from dpslice_jax import streams
-from dpslice_jax._backend import one_function as native
+from dpslice_jax._backend import Backend
 from dpslice_jax._core import tiles
-from dpslice_jax.data.rows import Points
-from dpslice_jax.families.base import ConjugateFamily, Data, Statistics
+from dpslice_jax._core.types import Data, Statistics
+from dpslice_jax.families.maths.base import Conjugate
 from dpslice_jax.samplers import shards
+from dpslice_jax.samplers.kernel import Iteration
 
 # Shards pool their sides' statistics up to this many times, each after twice as many points as the
 # last. The limit keeps their traffic from growing with the points.
@@ -39,13 +40,7 @@ class _Progress(NamedTuple):
 
 
 def divide(
-    stream: streams.Stream,
-    family: ConjugateFamily,
-    points: Points,
-    labels: Array,
-    pair: Array,
-    anchors: Array,
-    counted: Array,
+    stream: streams.Stream, it: Iteration, pair: Array, anchors: Array, counted: Array
 ) -> Division:
     """Divide the points of a pair of clusters, or of one given twice, between two anchors.
 
@@ -54,11 +49,12 @@ def divide(
     Anchors of one cluster get a new division. Anchors of two get their current one, scored.
     The order and the stages depend only on the union, so both get the same probabilities.
     """
-    for_order, for_sides = shards.own(points, stream).split(2)
+    rows, labels, backend = it.rows, it.clusters.labels, it.backend
+    for_order, for_sides = shards.own(rows, stream).split(2)
     everyone = tiles.slots_from(0, len(labels))
     member = (labels == pair[0]) | (labels == pair[1])
-    members = tiles.scatter(everyone, counted - 1, everyone, member & (counted > 0))
-    size, lanes = counted[-1], _lanes(points)
+    members = backend.scatter(everyone, counted - 1, everyone, member & (counted > 0))
+    size, lanes = counted[-1], backend.stage_size(rows)
     depth = (size + (lanes - 1)) // lanes
     end = lanes * depth
     # The order deals from `lanes` runs of adjacent members, each cut at a random place. So
@@ -70,12 +66,9 @@ def divide(
 
     uniforms = streams.uniform(for_sides, labels.shape)
 
-    combine = jax.vmap(family.combine)
-
-    def summarise(data: Data, sides: Array) -> Statistics:
-        return jax.vmap(family.statistics, (None, 0))(data, sides)
-
-    def stage(limit: Array, progress: _Progress) -> _Progress:
+    def stage(backend: Backend, limit: Array, progress: _Progress) -> _Progress:
+        family = it.conjugate.using(backend.algebra)
+        combine = jax.vmap(family.combine)
         start, (second, statistics, log_probability), unshared = progress
         width = jnp.minimum(jnp.sum(statistics.count, dtype=jnp.int32), lanes) * spacing
         stop = jnp.minimum(start + jnp.minimum(width, lanes), limit)
@@ -86,7 +79,7 @@ def divide(
         index = tiles.take(members, rank)
         free = (place < stop) & (rank < size) & (index != anchors[0]) & (index != anchors[1])
 
-        data = points.at(index)
+        data = backend.gather(rows.data, index)
         scores = jax.vmap(family.log_predictive, (0, None))(statistics, data)
         scores += jnp.log(statistics.count.astype(scores.dtype))[:, None]
         odds = scores[1] - scores[0]
@@ -96,45 +89,43 @@ def divide(
         side = jnp.where(pair[0] == pair[1], drawn, tiles.take(labels, index) == pair[1])
         log_chance = jnp.minimum(jnp.where(side, odds, -odds), 0) - jnp.log1p(against)
 
-        found = summarise(data, free[None] & (side[None] == np.array([[False], [True]])))
+        found = _summarise(family, data, free[None] & (side[None] == np.array([[False], [True]])))
         division = Division(
-            tiles.scatter(second, index, side, free),
+            backend.scatter(second, index, side, free),
             combine(statistics, found),
             log_probability + jnp.sum(jnp.where(free, log_chance, 0)),
         )
         return _Progress(stop, division, unshared and combine(unshared, found))
 
-    def deal(progress: _Progress, limit: Array) -> _Progress:
+    def deal(backend: Backend, progress: _Progress, limit: Array) -> _Progress:
         return lax.while_loop(
             lambda p: tiles.across_chains(limit - p.place) > 0,
-            functools.partial(stage, limit),
+            functools.partial(stage, backend, limit),
             progress,
         )
 
     held = jax.tree.map(
-        lambda a: jnp.where(jnp.broadcast_to(anchors >= 0, a.shape), a, 0), points.at(anchors)
+        lambda a: jnp.where(jnp.broadcast_to(anchors >= 0, a.shape), a, 0),
+        backend.gather(rows.data, anchors),
     )
-    seeds = summarise(shards.total(points, held), jnp.eye(2, dtype=bool))
+    seeds = _summarise(it.conjugate, shards.total(rows, held), jnp.eye(2, dtype=bool))
     seeded = Division(everyone == anchors[1], seeds, jnp.zeros((), streams.float_type()))
-    if not points.axis:
-        return deal(_Progress(jnp.int32(0), seeded, None), end).division
+    if not rows.axis:
+        return deal(backend, _Progress(jnp.int32(0), seeded, None), end).division
 
-    exchanges = min(EXCHANGES, (points.padded // 64).bit_length())
+    exchanges = min(EXCHANGES, (rows.padded // 64).bit_length())
 
     def exchange(number: Array, progress: _Progress) -> _Progress:
         limit = end >> (exchanges - 1 - number)
-        place, division, unshared = native.call(deal, progress, limit)
-        shared = combine(progress.division.statistics, shards.pooled(points, family, unshared))
+        place, division, unshared = backend.compile(deal, progress, limit)
+        pooled = shards.pooled(rows, it.conjugate, unshared)
+        shared = jax.vmap(it.conjugate.combine)(progress.division.statistics, pooled)
         return _Progress(place, division._replace(statistics=shared), progress.unshared)
 
     start = _Progress(jnp.int32(0), seeded, jax.tree.map(jnp.zeros_like, seeds))
     division = lax.fori_loop(jnp.int32(0), jnp.int32(exchanges), exchange, start).division
-    return division._replace(log_probability=shards.total(points, division.log_probability))
+    return division._replace(log_probability=shards.total(rows, division.log_probability))
 
 
-def _lanes(points: Points) -> int:
-    """The most points in a stage: a power of two near a sixteenth of them."""
-    if native.active():
-        return 128 if points.is_small else 256
-    wanted = min(max(points.padded // 24, 64), points.batch, 4096)
-    return 1 << (wanted - 1).bit_length()
+def _summarise(family: Conjugate, data: Data, sides: Array) -> Statistics:
+    return jax.vmap(family.statistics, (None, 0))(data, sides)

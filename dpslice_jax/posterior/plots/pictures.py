@@ -1,14 +1,12 @@
-"""Pictures of a posterior. Each draws on the axes it is given, or on new ones, and returns them."""
+"""The density, the clusters, the co-clustering and the traces."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dpslice_jax._core.optional import require
 from dpslice_jax.inference.draws import evenly
-
-if TYPE_CHECKING:
-    from dpslice_jax.posterior.result import Posterior
+from dpslice_jax.posterior.result import Result
 
 # More points than this only hide each other, so an even sample is drawn.
 MOST_POINTS = 5000
@@ -42,7 +40,7 @@ def _shown(n: int) -> np.ndarray:
 
 
 def density(
-    posterior: "Posterior",
+    posterior: Result,
     ax: Any,
     columns: tuple[int, ...],
     names: list[str],
@@ -93,7 +91,7 @@ def density(
     return ax
 
 
-def _masses(posterior: "Posterior", ax: Any, columns: tuple[int, ...], level: float) -> Any:
+def _masses(posterior: Result, ax: Any, columns: tuple[int, ...], level: float) -> Any:
     """The chance of each value that a discrete column has."""
     table = posterior._table.select(columns)
     values, index = table.distinct(0)
@@ -107,7 +105,7 @@ def _masses(posterior: "Posterior", ax: Any, columns: tuple[int, ...], level: fl
     return ax
 
 
-def clusters(posterior: "Posterior", ax: Any, names: list[str], data: np.ndarray, loss: str) -> Any:
+def clusters(posterior: Result, ax: Any, names: list[str], data: np.ndarray, loss: str) -> Any:
     ax = _axes(ax)
     labels, certainty = posterior.partition(loss), posterior.certainty(loss)
     sizes, shown = np.bincount(labels), _shown(len(data))
@@ -141,7 +139,7 @@ def clusters(posterior: "Posterior", ax: Any, names: list[str], data: np.ndarray
     return ax
 
 
-def coclustering(posterior: "Posterior", ax: Any, loss: str, most: int) -> Any:
+def coclustering(posterior: Result, ax: Any, loss: str, most: int) -> Any:
     ax = _axes(ax)
     labels = posterior.partition(loss)
     order = np.lexsort((-posterior.certainty(loss), labels))
@@ -153,7 +151,7 @@ def coclustering(posterior: "Posterior", ax: Any, loss: str, most: int) -> Any:
     return ax
 
 
-def num_clusters(posterior: "Posterior", ax: Any) -> Any:
+def num_clusters(posterior: Result, ax: Any) -> Any:
     ax = _axes(ax)
     trace = posterior.num_clusters
     values = np.arange(trace.min(), trace.max() + 1)
@@ -171,7 +169,7 @@ def num_clusters(posterior: "Posterior", ax: Any) -> Any:
     return ax
 
 
-def trace(posterior: "Posterior", ax: Any, name: str) -> Any:
+def trace(posterior: Result, ax: Any, name: str) -> Any:
     if name not in TRACE_LABELS:
         raise ValueError(
             f"name must be one of {', '.join(map(repr, TRACE_LABELS))}, but is {name!r}."

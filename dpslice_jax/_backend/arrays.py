@@ -1,0 +1,132 @@
+"""The operations on arrays: for accelerators, and under the user's own `jit` or `vmap`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dpslice_jax._backend import algebra, batches
+from dpslice_jax._backend.base import Backend, Formulas, Padded, Uniforms
+from dpslice_jax._backend.batches import Batch
+from dpslice_jax._backend.choice import Choice, log_likelihoods, pick
+from dpslice_jax._backend.loops import LOOPS
+from dpslice_jax._core import tiles
+from dpslice_jax._core.types import Atom, Data, Statistics, float_type
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Arrays(Backend):
+    algebra = algebra.LIBRARY
+    window = 16
+
+    def map_chains(self, function: Callable[..., T], *chains: Any) -> T:
+        if len(jax.tree.leaves(chains)[0]) > 1:
+            return jax.vmap(function)(*chains)
+        # Under vmap, even a batch of one would turn every slice into a slower gather.
+        return LOOPS.map_chains(function, *chains)
+
+    def summarise(
+        self, family: Formulas, rows: Padded, labels: Array, slots: int
+    ) -> tuple[Statistics, Array]:
+        # A CPU finds the maxima of floats much faster than those of integers.
+        highest = batches.by_strip(rows, jnp.max, labels.astype(jnp.float32)).astype(jnp.int32)
+        extent, size = jnp.max(highest) + 1, batches.tile_size(rows)
+
+        def add(start: Array, batch: Batch, totals: Statistics) -> Statistics:
+            members = batch.take(labels)[None] == tiles.slots_from(start, size)[:, None]
+            found = jax.vmap(family.statistics, (None, 0))(batch.take(rows.data), members)
+            so_far = tiles.read(totals, start, size)
+            return tiles.write(totals, start, jax.vmap(family.combine)(so_far, found))
+
+        empty = tiles.zeros(family.empty_statistics(rows.data), slots)
+        covered = jnp.minimum(extent, slots - tiles.TILE)
+        return batches.for_tiles(rows, covered, lambda start: highest >= start, add, empty), extent
+
+    def fill(self, value: Callable[[Array, Array], Array], labels: Array) -> tuple[Array, Array]:
+        values = value(tiles.slots_from(0, len(labels)), labels)
+        return values, jnp.min(values)
+
+    def allocate_under_slices(
+        self,
+        uniforms: Uniforms,
+        family: Formulas,
+        rows: Padded,
+        atoms: Atom,
+        extent: Array,
+        weights: Array,
+        slices: Array,
+    ) -> tuple[Array, Atom]:
+        if not batches.is_small(rows):
+            # With the heaviest first, later tiles lie below most slices and skip those strips.
+            weights, atoms = tiles.take((weights, atoms), self.largest_first(weights, extent)[0])
+        size, lowest = batches.tile_size(rows), batches.by_strip(rows, jnp.min, slices)
+
+        def gate(start: Array, batch: Batch) -> Array:
+            above = tiles.read(weights, start, size)[:, None] >= batch.take(slices)[None]
+            return jnp.where(above, 0, -jnp.inf)
+
+        def reached(start: Array) -> Array:
+            return lowest <= jnp.max(tiles.read(weights, start, size))
+
+        return _allocate(uniforms, family, rows, atoms, extent, gate, reached), atoms
+
+    def allocate_by_weight(
+        self,
+        uniforms: Uniforms,
+        family: Formulas,
+        rows: Padded,
+        atoms: Atom,
+        extent: Array,
+        log_weights: Array,
+    ) -> Array:
+        def log_prior(start: Array, batch: Batch) -> Array:
+            return tiles.read(log_weights, start, batches.tile_size(rows))[:, None]
+
+        labels = _allocate(uniforms, family, rows, atoms, extent, log_prior, None)
+        return jnp.where(tiles.slots_from(0, rows.padded) < rows.n, labels, -1)
+
+    def largest_first(self, values: Array, extent: Array) -> tuple[Array, Array]:
+        values, slots = values.astype(jnp.float32), tiles.slots_from(0, len(values))
+        # The last slot is always empty. Leaving it out keeps XLA from using its slow general sort.
+        order = jnp.append(lax.top_k(values, len(values) - 1)[1], slots[-1])
+        return order, slots.at[order].set(slots, wrap_negative_indices=False)
+
+    def gather(self, data: Data, index: Array) -> Data:
+        return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), data)
+
+    def scatter(self, array: Array, index: Array, values: Array, wanted: Array) -> Array:
+        return batches.scatter(array, index, values, wanted)
+
+    def running_count(self, mask: Array) -> Array:
+        return batches.running_count(mask)
+
+    def stage_size(self, rows: Padded) -> int:
+        wanted = min(max(rows.padded // 24, 64), rows.batch, 4096)  # near a sixteenth of them
+        return 1 << (wanted - 1).bit_length()
+
+
+ARRAYS = Arrays()
+
+
+def _allocate(
+    uniforms: Uniforms,
+    family: Formulas,
+    rows: Padded,
+    atoms: Atom,
+    extent: Array,
+    log_prior: Callable[[Array, Batch], Array],
+    reached: Callable[[Array], Array] | None,
+) -> Array:
+    def visit(start: Array, batch: Batch, choice: Choice) -> Choice:
+        tile = tiles.read(atoms, start, batches.tile_size(rows))
+        log_mass = log_likelihoods(family, tile, batch.take(rows.data)) + log_prior(start, batch)
+        chosen = pick(uniforms(batch.ids, start), log_mass, start, batch.take(choice))
+        return batch.put(choice, chosen)
+
+    nothing = jnp.full(rows.padded, -1, jnp.int32), jnp.full(rows.padded, -jnp.inf, float_type())
+    return batches.for_tiles(rows, extent, reached, visit, nothing)[0]

@@ -1,0 +1,43 @@
+"""Choosing among components, a tile at a time."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dpslice_jax._backend.base import Formulas
+from dpslice_jax._core.types import Atom, Data
+
+Choice = tuple[Array, Array]  # each point's label so far, and the log of the mass it came from
+
+
+def log_likelihoods(family: Formulas, atoms: Atom, data: Data) -> Array:
+    """Of each point under each of a tile's atoms, (tile, batch)."""
+    penalties = jax.vmap(family.log_penalty)(atoms)
+    return jax.vmap(family.log_density, (0, None))(atoms, data) + penalties[:, None]
+
+
+def pick(uniform: Array, log_mass: Array, start: Array, so_far: Choice) -> Choice:
+    """Choose among a tile's components, (tile, batch), and the choice so far.
+
+    One uniform and a running sum do it. The sum starts at the lightest component, because
+    uniforms are finest near 0.
+    """
+    # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
+    log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
+    labels = [start + jnp.int32(k) for k in range(len(log_mass))]
+    # With a comparison of our own, XLA fuses this; its library's maximum is slow on a short axis.
+    floor = jnp.finfo(log_mass.dtype).min
+    top = jnp.maximum(
+        lax.reduce(log_mass, floor, lambda a, b: jnp.where(a > b, a, b), (0,)), so_far[1]
+    )
+    options = list(zip(labels, jnp.exp(log_mass - top[None]), strict=True))[::-1]
+    options.append((so_far[0], jnp.exp(so_far[1] - top)))
+
+    below = [jnp.zeros_like(top)]
+    for _, mass in options:
+        below.append(below[-1] + mass)
+    target = uniform * below[-1]
+    chosen = options[-1][0]
+    for (label, mass), passed in zip(options, below, strict=False):
+        chosen = jnp.where((passed < target) & (mass > 0), label, chosen)
+    return chosen, top + jnp.log(below[-1])

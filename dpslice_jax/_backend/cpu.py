@@ -1,0 +1,62 @@
+"""The backend of a CPU, and the choice of a backend."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from dpslice_jax._backend import batches, devices, one_function
+from dpslice_jax._backend.arrays import ARRAYS, Arrays
+from dpslice_jax._backend.base import Backend, Padded
+from dpslice_jax._backend.loops import LOOPS
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Cpu(Arrays):
+    """It compiles each step into one function of plain loops. Between steps it works on arrays.
+
+    It needs its own `jit`, and cannot run under `vmap`.
+    """
+
+    warns: bool = True
+
+    def quietly(self) -> Backend:
+        return Cpu(warns=False)
+
+    def jit(self, function: Callable[..., Any], **options: Any) -> Any:
+        return jax.jit(function, compiler_options=one_function.OPTIONS, **options)
+
+    def compile(self, step: Callable[..., T], *arguments: Any) -> T:
+        name = getattr(step, "__name__", "step")
+        try:
+            return one_function.call(functools.partial(step, LOOPS), arguments, name)
+        except one_function.PrefersLibrary:
+            pass
+        except one_function.Unsupported as found:
+            if self.warns and not found.has_collectives:
+                one_function.warn_once(
+                    "primitives",
+                    f"The model uses {', '.join(found.primitives)}, which the fast CPU kernels "
+                    "cannot hold. The draws are still exact, but the steps that evaluate it take "
+                    "up to 8 times as long. If that matters, write the likelihood without it.",
+                )
+        return step(self, *arguments)
+
+    def compile_loop(self, loop: Callable[..., T], rows: Padded, *arguments: Any) -> T:
+        # On few points, the calls between a kernel's steps are a third of its time.
+        return self.compile(loop, *arguments) if batches.is_small(rows) else loop(self, *arguments)
+
+    def map_chains(self, function: Callable[..., T], *chains: Any) -> T:
+        return LOOPS.map_chains(function, *chains)
+
+
+CPU = Cpu()
+
+
+def choose() -> Backend:
+    """The backend for a loop that this library compiles itself."""
+    return ARRAYS if devices.is_accelerator() or not one_function.is_available() else CPU

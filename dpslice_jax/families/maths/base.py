@@ -1,0 +1,189 @@
+"""The mathematics that the kernels ask of a family.
+
+The methods describe one cluster, and the kernels map them over clusters. `data` is any pytree
+of arrays whose last axis runs over points. Atoms and statistics are pytrees of the family's
+choosing.
+
+Every family is a `Likelihood`. To learn what else it can do, ask `has_marginal`,
+`needs_gradients` or `is_pairwise`.
+"""
+
+import abc
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeGuard
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpslice_jax._backend.algebra import LIBRARY, Algebra
+from dpslice_jax._core.parameters import Parameters
+from dpslice_jax._core.types import Atom, Data, Statistics
+from dpslice_jax.streams import Stream, float_type
+
+
+class Count(NamedTuple):
+    count: Array  # type: ignore[assignment]  # () int32
+
+
+class Likelihood(Parameters, abc.ABC):
+    """What the kernels need. It is a pytree, so its parameters may be traced."""
+
+    # Its matrix routines. A kernel gives it those of its backend.
+    algebra: Algebra = LIBRARY
+
+    def using(self, algebra: Algebra) -> Self:
+        copied = copy.copy(self)
+        vars(copied)["algebra"] = algebra
+        return copied
+
+    def replace(self, **changes: Any) -> Self:
+        changed = super().replace(**changes)
+        return changed if self.algebra is LIBRARY else changed.using(self.algebra)
+
+    @abc.abstractmethod
+    def log_density(self, atom: Atom, data: Data) -> Array:
+        """The log-likelihood of each point, (n,). A term that is the same for all points
+        but varies with the atom goes in `log_penalty`."""
+
+    @abc.abstractmethod
+    def draw_atom(self, stream: Stream, statistics: Statistics) -> Atom:
+        """Draw an atom given the statistics. With no points, that is from the base measure."""
+
+    def statistics(self, data: Data, member: Array) -> Statistics:
+        """Summarise the points where `member` is true. All zeros stands for no points."""
+        return Count(jnp.sum(member, dtype=jnp.int32))
+
+    def combine(self, first: Statistics, second: Statistics) -> Statistics:
+        """The statistics of the union of two disjoint sets of points."""
+        return jax.tree.map(jnp.add, first, second)
+
+    def remove(self, whole: Statistics, part: Statistics) -> Statistics:
+        """The statistics of a set of points without some of them."""
+        return jax.tree.map(jnp.subtract, whole, part)
+
+    def log_likelihood(self, atom: Atom, statistics: Statistics) -> Array:
+        """The sum of `log_density` and `log_penalty` over a cluster's points, where the
+        statistics settle it."""
+        return jnp.zeros((), float_type())
+
+    def log_penalty(self, atom: Atom) -> Array:
+        """What each member adds to the log-likelihood beyond its normalised density."""
+        return jnp.zeros((), float_type())
+
+    def hyper_evidence(self, atom: Atom) -> dict[str, tuple[Array, Array]]:
+        """What one occupied atom adds to the shape and rate of each learnable parameter."""
+        return {}
+
+    def empty_statistics(self, data: Data) -> Statistics:
+        member = jax.ShapeDtypeStruct(jax.tree.leaves(data)[0].shape[-1:], bool)
+        shapes = jax.eval_shape(self.statistics, data, member)
+        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+    def draw_point(self, stream: Stream, atom: Atom, given: Data) -> Array:
+        """Draw one point from a cluster, (d,). `given` is one point's data, without the last
+        axis. It supplies whatever the family does not model, such as covariates."""
+        raise TypeError(f"{type(self).__name__} cannot draw points. Give it a draw_point method.")
+
+    def marginal(self, columns: np.ndarray) -> Self:
+        """The family of some of the columns."""
+        raise ValueError(
+            f"{type(self).__name__} has no marginal over some of its columns. Use them all, in "
+            "their order."
+        )
+
+    def marginal_atom(self, atom: Atom, columns: np.ndarray) -> Atom:
+        """The atom of some of the columns."""
+        return jax.tree.map(lambda a: a[columns], atom)
+
+
+class Conjugate(Likelihood):
+    """Its atoms can be integrated out, as moves and the collapsed samplers need."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, atom: Atom, statistics: Statistics) -> Array:
+        """The sum of `log_density` and `log_penalty` over a cluster's points."""
+
+    @abc.abstractmethod
+    def log_marginal(self, statistics: Statistics) -> Array:
+        """The log marginal likelihood of a cluster's points."""
+
+    @abc.abstractmethod
+    def log_predictive(self, statistics: Statistics, data: Data) -> Array:
+        """The log density of each point as one more member of the cluster, (n,)."""
+
+    def log_join(self, statistics: Statistics, data: Data) -> Array:
+        """What each point would add to `log_marginal`: its predictive density and its penalty."""
+        return self.log_predictive(statistics, data)
+
+
+class Position(NamedTuple):
+    position: Array  # (parameters,) unconstrained
+
+
+class Differentiable(Likelihood):
+    """It has no closed forms, so gradients move its atoms, each a `Position`.
+
+    Its `draw_atom` draws from the base measure.
+    """
+
+    @abc.abstractmethod
+    def log_prior(self, atom: Position) -> Array:
+        """The log density of the base measure, over the unconstrained position."""
+
+    @abc.abstractmethod
+    def transition(
+        self, log_target: Callable[[Array], Array], step_size: Array, inverse_mass: Array
+    ) -> Any:
+        """The BlackJAX algorithm that moves one position."""
+
+
+class Pairwise(Likelihood):
+    """It models the edges between points, with one parameter for each pair of clusters.
+
+    Its data is an adjacency matrix of int8, and those parameters are integrated out.
+    """
+
+    @abc.abstractmethod
+    def log_pair_marginal(self, edges: Array, gaps: Array) -> Array:
+        """The log marginal likelihood of so many edges and absent edges between two clusters."""
+
+    @abc.abstractmethod
+    def log_pair_gain(self, edges: Array, gaps: Array, new_edges: Array, new_gaps: Array) -> Array:
+        """What more of each adds to `log_pair_marginal`."""
+
+    @abc.abstractmethod
+    def draw_within(self, stream: Stream, edges: Array, gaps: Array) -> Atom:
+        """A cluster's atom, given the pairs inside it."""
+
+    @abc.abstractmethod
+    def draw_network(self, rng: np.random.Generator, labels: np.ndarray) -> tuple[np.ndarray, Atom]:
+        """An adjacency matrix from the prior given the labels, and the clusters' atoms."""
+
+    @abc.abstractmethod
+    def edge_probabilities(self, adjacency: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The posterior mean for each pair of clusters given the labels, on the host."""
+
+    def draw_atom(self, stream: Stream, statistics: Statistics) -> Atom:
+        nothing = jnp.zeros((), float_type())
+        return self.draw_within(stream, nothing, nothing)
+
+    def log_density(self, atom: Atom, data: Data) -> Array:
+        raise TypeError(f"Under {type(self).__name__}, a single node has no density.")
+
+
+def has_marginal(family: Likelihood) -> TypeGuard[Conjugate]:
+    """Whether a cluster's atom can be integrated out, given its own points alone."""
+    return hasattr(family, "log_marginal")
+
+
+def needs_gradients(family: Likelihood) -> TypeGuard[Differentiable]:
+    """Whether its atoms are moved, where others' are drawn."""
+    return hasattr(family, "transition")
+
+
+def is_pairwise(family: Likelihood) -> TypeGuard[Pairwise]:
+    """Whether its likelihood factors over pairs of points, and not over points."""
+    return hasattr(family, "log_pair_marginal")

@@ -1,0 +1,37 @@
+"""What the families of real columns share: stand-in rows, and the names of their parameters."""
+
+from typing import Any
+
+import numpy as np
+
+from dpslice_jax.data.tables import Table
+from dpslice_jax.data.units import Units
+from dpslice_jax.families.base import Average, ConjugateFamily
+from dpslice_jax.families.maths.gaussian import DiagonalAtom
+
+
+class RealColumns(ConjugateFamily):
+    def stand_in(self) -> Table:
+        # The rows lie about the prior mean, so that an offset in it is taken off in float64.
+        table, prior_mean = super().stand_in(), self.named()["prior_mean"]
+        usable = isinstance(prior_mean, float | np.ndarray)
+        if usable and np.size(prior_mean) in (1, table.values.shape[1]):
+            return table._replace(values=table.values + prior_mean)
+        return table
+
+
+class IndependentRealColumns(RealColumns):
+    atom_type = DiagonalAtom
+
+    def describe(self, atoms: DiagonalAtom, units: Units) -> dict[str, Any]:
+        return {
+            "mean": units.decode(atoms.mean),
+            "variance": (units.spread[None] / atoms.root) ** 2,
+        }
+
+    def pool(self, pieces: dict[str, Any], average: Average, rows: Table) -> dict[str, Any]:
+        mean = average(pieces["mean"])
+        return {
+            "mean": mean,
+            "variance": average(pieces["variance"] + (pieces["mean"] - mean) ** 2),
+        }

@@ -1,0 +1,85 @@
+"""The chains of one run, as a job for the driver."""
+
+import contextlib
+import warnings
+
+import numpy as np
+
+from dpslice_jax.inference.checkpoint import Checkpoint
+from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk
+from dpslice_jax.inference.driver import Progress, drive, progress_bar
+from dpslice_jax.inference.placement import Placement
+from dpslice_jax.inference.recording import Recorder, Schedule, within
+from dpslice_jax.samplers.state import State, with_capacity
+
+
+class Chains:
+    def __init__(
+        self,
+        placement: Placement,
+        states: State,
+        schedule: Schedule,
+        limit: int,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self.placement, self.states, self.limit = placement, states, limit
+        self.checkpoint, self.slowest = checkpoint, placement.slowest
+        self.recorder = Recorder(schedule, len(states.labels), placement.n)
+
+    def run(self, progress: bool) -> Recorder:
+        """Run and record every iteration, or on Ctrl-C those done so far."""
+        recorder, schedule, first = self.recorder, self.recorder.schedule, 0
+        with self.checkpoint or contextlib.nullcontext():
+            if self.checkpoint:
+                first, self.states = self.checkpoint.resume(self.states, recorder)
+            try:
+                with progress_bar(schedule.total, progress) as bar:
+                    bar.update(first)
+                    drive(self, first, schedule.total, bar)
+            except KeyboardInterrupt:
+                if not recorder.num_samples:
+                    raise  # still in warm-up: there is nothing to give back
+                warnings.warn(
+                    f"Interrupted: returning the first {recorder.num_samples} of "
+                    f"{schedule.num_samples} draws of each chain.",
+                    stacklevel=3,
+                )
+        return recorder
+
+    @property
+    def capacity(self) -> int:
+        return self.states.capacity
+
+    def grow(self, capacity: int) -> None:
+        self.states = with_capacity(self.states, capacity)
+
+    def advance(self, first: int, most: int) -> Progress:
+        length, most_kept = min(most, LONGEST_CHUNK), self.placement.most_kept(self.states)
+        _, kept = within(self.recorder.kept, first, length)
+        if len(kept) >= most_kept:
+            kept = kept[:most_kept]
+            length = int(kept[-1]) + 1
+        keep = np.zeros(LONGEST_CHUNK, bool)
+        keep[kept] = True
+
+        self.states, chunk = self.placement.advance(self.states, first, length, keep)
+        done, info = int(chunk.done), chunk.traces.info
+        _check_finite(chunk, first)
+        self.recorder.add(first, chunk)
+        if self.checkpoint:
+            self.checkpoint.save_if_due(first + done, self.states, self.recorder)
+        if not chunk.overflow:
+            return Progress(done)
+        needed = (info.num_components * info.overflow)[done]
+        return Progress(done, int(needed.max()), float(self.states.alpha[needed.argmax()]))
+
+
+def _check_finite(chunk: Chunk, first: int) -> None:
+    bad = np.argwhere(~np.isfinite(chunk.traces.info.log_likelihood[: chunk.done]))
+    if len(bad):
+        raise FloatingPointError(
+            f"The log-likelihood of chain {bad[0, 1]} is not finite at iteration "
+            f"{first + bad[0, 0]}. Either the family's parameters are far from the scale of the "
+            "data, or the data's range is too wide for the float type. Check the parameters' "
+            "units, drop gross outliers, or set jax.config.update('jax_enable_x64', True)."
+        )

@@ -1,0 +1,99 @@
+"""The Dirichlet process."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpslice_jax import streams
+from dpslice_jax._core.parameters import GammaPrior, checked
+from dpslice_jax._core.types import Parameter
+from dpslice_jax.processes.base import A, Process
+from dpslice_jax.processes.finite_dirichlet import FiniteDirichlet
+from dpslice_jax.special import lgamma, log_beta, log_rising
+from dpslice_jax.streams import Stream
+
+DEFAULT_ALPHA = GammaPrior(1.0, 1.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class DirichletProcess(Process):
+    """The prior on partitions under which n points form about alpha log(1 + n / alpha) clusters.
+
+    Args:
+        alpha: The concentration: a positive number, or a `GammaPrior` to learn it.
+            Default: `GammaPrior(1, 1)`.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> process = dp.DirichletProcess(alpha=2.0)
+        >>> draws = dp.sample_prior(0, 100, dp.families.Normal(), process=process)
+        >>> round(draws.num_clusters.mean())
+        8
+    """
+
+    title = "Dirichlet process"
+
+    alpha: Parameter = None
+
+    def __post_init__(self) -> None:
+        alpha = DEFAULT_ALPHA if self.alpha is None else self.alpha
+        if not isinstance(alpha, GammaPrior):
+            alpha = checked("alpha, unless it is a GammaPrior,", alpha, positive=True)
+        elif np.ndim(alpha.shape) or np.ndim(alpha.rate):
+            raise ValueError("alpha is one number. Give its GammaPrior two plain numbers.")
+        vars(self)["alpha"] = alpha
+
+    def join_weight(self, sizes: A) -> A:
+        return sizes
+
+    def open_weight(self, number: A) -> A:
+        return self.alpha + 0 * number
+
+    def log_split_ratio(self, first: Array, second: Array, number: Array) -> Array:
+        return jnp.log(self.alpha) + log_beta(first, second)
+
+    def log_prior(self, counts: Array, number: Array, n: Array) -> Array:
+        alpha = jnp.asarray(self.alpha)
+        number, n = number.astype(alpha.dtype), n.astype(alpha.dtype)
+        return number * jnp.log(alpha) + lgamma(alpha) - log_rising(n, alpha)
+
+    def update(
+        self, stream: Stream, current: dict[str, Array], counts: Array, number: Array, n: Array
+    ) -> dict[str, Array]:
+        """Escobar and West's update: given eta ~ Beta(alpha + 1, n), alpha mixes two Gammas.
+
+        The simpler one with Beta(alpha, n) is exact too, but crawls and then underflows when
+        alpha is near 0.
+        """
+        prior, alpha = self.alpha, current["alpha"]
+        for_gammas, for_choice = stream.split(2)
+        n = n.astype(alpha.dtype)
+        shape = prior.shape + (number - 1).astype(alpha.dtype)
+        log_gamma = streams.log_gamma(for_gammas, jnp.stack([alpha + 1, n, shape, shape + 1]))
+        rate = prior.rate + jax.nn.softplus(log_gamma[1] - log_gamma[0])  # rate - log eta
+        larger = streams.uniform(for_choice) * (shape + n * rate) < shape
+        return {"alpha": jnp.exp(jnp.where(larger, log_gamma[3], log_gamma[2])) / rate}
+
+    def draw_log_kept(self, stream: Stream, number: Array) -> Array:
+        return jnp.log(streams.uniform_at(stream, number)) / self.alpha
+
+    def expected_sticks(self, log_ratio: Array, number: Array) -> Array:
+        return self.alpha * log_ratio  # the mean of a Poisson
+
+    def draw_labels(self, uniforms: Any) -> Any:
+        """Point i follows each earlier point with chance 1 / (i + alpha), or opens a cluster."""
+        xp, n = np if isinstance(uniforms, np.ndarray) else jnp, uniforms.shape[-1]
+        index = xp.broadcast_to(xp.arange(n, dtype=np.int32), uniforms.shape)
+        seat = xp.minimum(uniforms * (index + self.alpha), n).astype(np.int32)
+        leader = xp.minimum(seat, index)
+        opened = xp.cumsum(leader == index, axis=-1, dtype=np.int32) - 1
+        for _ in range(n.bit_length()):  # each turn halves the way to the cluster's first point
+            leader = xp.take_along_axis(leader, leader, axis=-1)
+        return xp.take_along_axis(opened, leader, axis=-1)
+
+    def truncated(self, components: int) -> Process:
+        return FiniteDirichlet.unchecked(alpha=self.alpha, components=components)

@@ -1,0 +1,210 @@
+"""Compiling a step into one function, and the plain loops that stand in for array operations.
+
+CI runs this file on every jaxlib that the CPU backend supports.
+"""
+
+import functools
+import threading
+import warnings
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import threadpoolctl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.metrics import adjusted_rand_score
+
+import dpslice_jax as dp
+from dpslice_jax import families
+from dpslice_jax._backend import ARRAYS, choose, devices, one_function
+from dpslice_jax._backend.cpu import CPU, Cpu
+from dpslice_jax._backend.fusion import once
+from dpslice_jax._backend.loops import LOOPS
+from dpslice_jax.inference.methods import choose_kernel
+from dpslice_jax.samplers.clusters import find_clusters
+from dpslice_jax.samplers.state import initial_state
+from dpslice_jax.streams import Stream
+from tests import exact
+from tests.cases import CASES, PRIOR, on, prepare, run, truth
+
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only for a CPU")
+STREAM, WIDE = Stream(np.zeros(2, np.uint32)), np.random.default_rng(0).normal(size=(3000, 60))
+DEFAULTS = {
+    "normal": (WIDE[:100, 0], None),
+    "full": (WIDE[:, :8], None),
+    "diagonal": (WIDE[:100], None),
+    "mixed": CASES["mixed"][:2],
+    "network": (np.eye(6)[::-1], families.StochasticBlock()),
+    "custom": (exact.LINE, families.Custom(dist.Normal(), lambda m: dist.StudentT(4, m))),
+}
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_new_process(monkeypatch):
+    monkeypatch.setattr(one_function, "_warned", set())
+
+
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_xla_keeps_every_step_of_a_default_kernel_as_one_function(name):
+    assert choose() == CPU
+    model, _, table, _ = prepare(*DEFAULTS[name], PRIOR)
+    kernel, names = choose_kernel("slice", None, model.family), []
+
+    class Strict(Cpu):
+        def compile(self, step, *arguments):  # with no falling back
+            names.append(step.__name__)
+            return one_function.call(functools.partial(step, LOOPS), arguments, step.__name__)
+
+    state = initial_state(np.zeros(len(table.values), np.int32), model, 16)
+    step = CPU.jit(functools.partial(kernel, Strict())).lower(STREAM, state, model).compile()
+    assert names == [step.name for step in kernel.steps]
+    calls = [line for line in step.as_text().splitlines() if 'xla_cpu_small_call="true"' in line]
+    assert all(any(f"({name})" in line for line in calls) for name in names)
+    assert np.isfinite(step(STREAM, state, model).info.log_likelihood)
+
+
+def test_and_they_give_the_right_posterior():
+    assert exact.matches(run("normal", split_merge=True).labels, truth("normal"))
+
+
+def test_an_unknown_jaxlib_falls_back_and_says_once_what_that_costs(monkeypatch):
+    monkeypatch.setattr(jaxlib, "__version__", "0.99.0")
+    with pytest.warns(dp.PerformanceWarning, match="0.99.0.*5 to 8 times as long") as caught:
+        assert choose() == choose() == ARRAYS
+    assert len(caught) == 1
+
+
+def test_the_environment_selects_the_accelerators_form(monkeypatch):
+    monkeypatch.setenv("DPSLICE_BACKEND", "accelerator")
+    assert choose() == ARRAYS and devices.chains_in_a_call(7) == 7
+    monkeypatch.setenv("DPSLICE_BACKEND", "gpu")
+    with pytest.raises(ValueError, match="DPSLICE_BACKEND"):
+        choose()
+
+
+def test_a_call_is_one_function_even_with_an_input_that_xla_finds_unused():
+    def function(backend, a, unused):
+        return jax.lax.fori_loop(0, 3, lambda _, c: (c[0] * 2, c[1]), (a, unused))[0]
+
+    arguments = jnp.ones(100), jnp.ones(5)
+    assert "xla_cpu_small_call" in on(CPU, function).lower(*arguments).as_text()
+    np.testing.assert_array_equal(on(CPU, function)(*arguments), 8)
+
+
+def test_nor_do_constant_or_repeated_inputs_stop_it():
+    constant = jnp.arange(100.0)
+
+    @CPU.jit
+    def twice(a):
+        def body(_, total):
+            return CPU.compile(lambda _, x, y, z: x * y + z, total + 1, total + 1, constant)
+
+        return jax.lax.fori_loop(0, 2, body, body(0, a))
+
+    np.testing.assert_allclose(twice(-jnp.ones(100))[:2], [4, 37])
+
+
+def test_what_xla_cannot_emit_is_left_to_its_runtime():
+    sort = on(CPU.quietly(), lambda _, a: jnp.sort(a))
+    assert "xla_cpu_small_call" not in sort.lower(jnp.ones(3)).as_text()
+    assert sort(jnp.array([2, 1])).tolist() == [1, 2]
+    for index, expected in ((1, set()), (jnp.arange(2), {"scatter"})):
+        traced = jax.make_jaxpr(lambda a, i: a.at[i].set(0))(jnp.ones(3), index)
+        assert one_function.unsupported(traced.jaxpr) == expected
+
+
+@pytest.mark.parametrize("n", [6, pytest.param(5000, marks=pytest.mark.slow)])
+def test_steps_that_fall_back_warn_once_and_agree_with_the_others(n):
+    def log_pdf(mean, y):  # Normal, by way of a sort
+        return -0.5 * jnp.diff(jnp.sort(jnp.stack([y, mean])))[0] ** 2 / 0.5
+
+    groups = np.arange(n) % 2
+    data = exact.LINE if n == 6 else np.random.default_rng(0).normal(8 * groups - 4, 0.7)
+    family = families.Custom(dist.Normal(0.3, 2**0.5), log_pdf=log_pdf)
+    options = {"num_samples": 6000} if n == 6 else {"num_warmup": 50, "num_samples": 5, "init": 2}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        labels = dp.sample(0, data, family, alpha=1.0, **options).labels
+    (message,) = (str(w.message) for w in caught if w.category is dp.PerformanceWarning)
+    assert "sort" in message and "times as long" in message
+    if n == 6:
+        assert exact.matches(labels, truth("known"))
+    else:
+        assert all(adjusted_rand_score(groups, chain[-1]) > 0.9 for chain in labels)
+
+
+ORDER = on(CPU, lambda backend, *given: backend.largest_first(*given))
+
+
+@settings(deadline=None, max_examples=50, derandomize=True)
+@given(st.lists(st.integers(0, 4), max_size=15))
+def test_the_order_of_the_slots_is_a_stable_sort(values):
+    padded = np.array(values + [0] * (16 - len(values)), np.int32)
+    order, rank = ORDER(padded, np.int32(len(values)))
+    np.testing.assert_array_equal(order, np.argsort(-padded, kind="stable"))
+    np.testing.assert_array_equal(rank, np.argsort(order))
+
+
+def test_looped_factors_and_solves():
+    a, b = np.random.default_rng(0).normal(size=(2, 7, 7))
+    lower = np.linalg.cholesky(a @ a.T + np.eye(7))
+
+    def every(backend, lower, b):
+        matrices = backend.algebra
+        factor = matrices.cholesky(matrices.matmul(lower, lower.T))
+        return factor, matrices.solve(lower, b), matrices.solve_right(lower, b)
+
+    inverse = np.linalg.inv(lower)
+    np.testing.assert_allclose(
+        on(CPU, every)(lower, b), [lower, inverse @ b, b @ inverse], atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("d", [2, 9], ids=["by masks", "by sorting"])
+def test_looped_statistics_over_several_batches(d):
+    rng = np.random.default_rng(0)
+    labels = (3 * np.minimum(rng.geometric(0.4, 17_003), 13)).astype(np.int32)
+    model, _, _, data = prepare(
+        rng.normal(size=(len(labels), d)), families.MultivariateNormal(), 1.0
+    )
+    clusters, _, overflow = on(CPU, find_clusters)(
+        initial_state(labels, model, 40), model.rows, model.family
+    )
+    assert clusters.number == len(set(labels)) and not overflow
+    for k in range(clusters.number):
+        members = data[:, np.asarray(clusters.labels)[: len(labels)] == k].astype(float)
+        count, mean, scatter = (np.asarray(a)[k] for a in clusters.statistics)
+        assert count == members.shape[1]
+        np.testing.assert_allclose(mean, members.mean(axis=1), atol=1e-5)
+        np.testing.assert_allclose(scatter / count, np.cov(members, bias=True), atol=1e-5)
+
+
+def test_once_changes_nothing():
+    words = np.array([0, 1, 2**31, 2**32 - 1], np.uint32)
+    np.testing.assert_array_equal(jax.jit(once)(words), words)
+
+
+def test_overlapping_runs_give_blas_its_threads_back():
+    def threads():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+    entered, leave = threading.Event(), threading.Event()
+
+    def later_run():
+        with devices.one_blas_thread():
+            entered.set()
+            leave.wait()
+
+    with threadpoolctl.threadpool_limits(2):
+        before, thread = threads(), threading.Thread(target=later_run)
+        with devices.one_blas_thread():
+            thread.start()
+            entered.wait()
+        during = threads()
+        leave.set()
+        thread.join()
+        assert threads() == before != during
