@@ -16,7 +16,7 @@ from pyrichlet import mixture_models
 
 import dpslice_jax as dp
 from benchmarks.common import header, row, separated_clusters, timed, timed_warm
-from dpslice_jax.inference.diagnostics import effective_draws
+from dpslice_jax.inference.chain_statistics import effective_draws
 
 KAPPA = 0.1
 # bayesm learns alpha and the base on grids. These limits pin each to the others' value.

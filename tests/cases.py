@@ -13,6 +13,7 @@ from dpslice_jax import families, streams
 from dpslice_jax._backend import ARRAYS
 from dpslice_jax._backend.cpu import CPU
 from dpslice_jax.data.tables import read_table
+from dpslice_jax.families.maths.gaussian import DiagonalAtom
 from dpslice_jax.inference import methods
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.model import build_model
@@ -141,9 +142,9 @@ def on(backend, function):
     return backend.jit(functools.partial(backend.compile, function))
 
 
-def alone(move, name, chains=16, steps=4000, backend=ARRAYS, alpha=1.0):
+def alone(move, case, chains=16, steps=4000, backend=ARRAYS, alpha=1.0):
     """The labels of chains that do nothing but one move, (chain, draw, n)."""
-    data, family, _ = CASES[name]
+    data, family = CASES[case][:2] if isinstance(case, str) else case
     model, kernel = prepare(data, family, alpha).model, Kernel((relabel, move))
     state = initial_state(np.zeros(len(data), np.int32), model, 8)
 
@@ -191,12 +192,14 @@ def posterior_of(labels, **traces):
     counts = np.concatenate(
         [np.bincount(row) for chains in labels.swapaxes(0, 1) for row in chains]
     )
-    ones = np.ones(clusters.shape)
+    ones, atoms = np.ones(clusters.shape), np.ones((len(counts), 1), np.float32)
+    atoms = DiagonalAtom(atoms, atoms, atoms[:, 0])
     draws = Draws(
-        clusters, clusters, ones, ones, {}, np.arange(labels.shape[1]), labels, counts, ()
+        clusters, clusters, ones, ones, {}, np.arange(labels.shape[1]), labels, counts, atoms
     )
     table = read_table(np.zeros(labels.shape[2]))
-    return dp.Posterior(draws._replace(**traces), *families.Normal().prepare(table), table)
+    model, units, _, _ = prepare(table, families.Normal())
+    return dp.Posterior(draws._replace(**traces), model.family, units, table)
 
 
 @functools.cache

@@ -45,8 +45,8 @@ def exported(function, *arguments):
     [
         ("slice", "large", True),
         ("slice", "mixed", False),
-        ("slice", "custom", False),
-        ("slice", "network", False),
+        ("slice", "custom", True),
+        ("slice", "network", True),
         ("collapsed_slice", "known", False),
         ("blocked_gibbs", "known", False),
         ("crp", "known", False),

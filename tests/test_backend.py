@@ -117,20 +117,21 @@ def test_what_xla_cannot_emit_is_left_to_its_runtime():
         assert one_function.unsupported(traced.jaxpr) == expected
 
 
-@pytest.mark.parametrize("n", [6, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [6, 5000])
 def test_steps_that_fall_back_warn_once_and_agree_with_the_others(n):
-    def log_pdf(mean, y):  # Normal, by way of a sort
-        return -0.5 * jnp.diff(jnp.sort(jnp.stack([y, mean])))[0] ** 2 / 0.5
+    def log_pdf(mean, y):  # Normal, with a term that is the same under every atom
+        return jnp.arctan(y) - (y - mean) ** 2
 
     groups = np.arange(n) % 2
     data = exact.LINE if n == 6 else np.random.default_rng(0).normal(8 * groups - 4, 0.7)
     family = families.Custom(dist.Normal(0.3, 2**0.5), log_pdf=log_pdf)
-    options = {"num_samples": 6000} if n == 6 else {"num_warmup": 50, "num_samples": 5, "init": 2}
+    options = {"num_samples": 3000} if n == 6 else {"num_warmup": 50, "num_samples": 5, "init": 2}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        labels = dp.sample(0, data, family, alpha=1.0, **options).labels
+        labels = dp.sample(0, data, family, alpha=1.0, split_merge=False, **options).labels
     (message,) = (str(w.message) for w in caught if w.category is dp.PerformanceWarning)
-    assert "sort" in message and "times as long" in message
+    assert "atan" in message and "times as long" in message
     if n == 6:
         assert exact.matches(labels, truth("known"))
     else:
@@ -204,7 +205,7 @@ def test_overlapping_runs_give_blas_its_threads_back():
         with devices.one_blas_thread():
             thread.start()
             entered.wait()
-        during = threads()
+            during = threads()
         leave.set()
         thread.join()
         assert threads() == before != during

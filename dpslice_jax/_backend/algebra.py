@@ -3,6 +3,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -42,6 +43,10 @@ class Algebra:
 
     def invert(self, lower: Array) -> Array:
         return self.solve(lower, jnp.eye(len(lower), dtype=lower.dtype))
+
+    def inverse_factors(self, matrices: Array) -> Array:
+        """The inverse of each matrix's Cholesky factor."""
+        return jax.vmap(lambda matrix: self.invert(self.cholesky(matrix)))(matrices)
 
     def squared_norms(self, root: Array, gaps: Array) -> Array:
         """Of each column of `root @ gaps`."""
@@ -86,7 +91,7 @@ class LoopedAlgebra(Algebra):
         def add_row(total: Array, row: Array) -> tuple[Array, None]:
             return total + functools.reduce(jnp.add, map(jnp.multiply, row, gaps)) ** 2, None
 
-        return lax.scan(add_row, jnp.zeros_like(gaps[0]), root, unroll=len(root) <= 4)[0]
+        return lax.scan(add_row, jnp.zeros_like(gaps[0]), root, unroll=len(root) <= 2)[0]
 
     def _factor(self, matrix: Array) -> Array:
         index = _index(matrix)

@@ -1,6 +1,7 @@
 """The operations on arrays: for accelerators, and under the user's own `jit` or `vmap`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -89,6 +90,33 @@ class Arrays(Backend):
 
         labels = _allocate(uniforms, family, rows, atoms, extent, log_prior, None)
         return jnp.where(tiles.slots_from(0, rows.padded) < rows.n, labels, -1)
+
+    def for_slots(
+        self,
+        value: Callable[[Array, T], T],
+        slot_of: Callable[[Array], Array],
+        count: Array,
+        tree: T,
+    ) -> T:
+        def set_tile(start: Array, tree: T) -> T:
+            turns = tiles.slots_from(start)
+            slots = slot_of(jnp.minimum(turns, jnp.maximum(count - 1, 0)))
+            put = functools.partial(self.scatter, index=slots, wanted=turns < count)
+            return jax.tree.map(
+                lambda a, new: put(a, values=new),
+                tree,
+                jax.vmap(value)(slots, tiles.take(tree, slots)),
+            )
+
+        return tiles.for_tiles(count, set_tile, tree)
+
+    def fold_slots(self, step: Callable[[Array, T], T], extent: Array, carry: T) -> T:
+        def fold_tile(start: Array, carry: T) -> T:
+            for slot in (start + jnp.int32(k) for k in range(tiles.TILE)):
+                carry = tiles.choose(slot < extent, step(slot, carry), carry)
+            return carry
+
+        return tiles.for_tiles(extent, fold_tile, carry)
 
     def largest_first(self, values: Array, extent: Array) -> tuple[Array, Array]:
         values, slots = values.astype(jnp.float32), tiles.slots_from(0, len(values))

@@ -55,6 +55,10 @@ class Backend(abc.ABC):
         """`step(backend, *arguments)`, as one unit of work, which must use that backend."""
         return step(self, *arguments)
 
+    def apart(self, function: Callable[..., T], slot: Array, *arguments: Any) -> T:
+        """`function(*arguments)`, for arguments that were picked out of a slot."""
+        return function(*arguments)
+
     def quietly(self) -> "Backend":
         """For steps that run a NumPyro model, which is no slower here than under NumPyro."""
         return self
@@ -104,6 +108,20 @@ class Backend(abc.ABC):
         log_weights: Array,
     ) -> Array:
         """Give each point a slot below `extent`, in proportion to weight times likelihood."""
+
+    @abc.abstractmethod
+    def for_slots(
+        self,
+        value: Callable[[Array, T], T],
+        slot_of: Callable[[Array], Array],
+        count: Array,
+        tree: T,
+    ) -> T:
+        """Set each of the slots `slot_of(0)` to `slot_of(count - 1)` to `value(it, its entry)`."""
+
+    @abc.abstractmethod
+    def fold_slots(self, step: Callable[[Array, T], T], extent: Array, carry: T) -> T:
+        """Run a light `step(slot, carry)` on each slot below `extent`, in order."""
 
     @abc.abstractmethod
     def largest_first(self, values: Array, extent: Array) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ import functools
 import os
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -18,6 +17,7 @@ BATCH_UNIT = 256
 SPARE = 32
 # On a CPU, chains share a call only if that leaves at least this many calls.
 FEWEST_CALLS = 8
+_limiting = threading.Lock()
 
 
 def is_accelerator() -> bool:
@@ -55,36 +55,22 @@ def chains_in_a_call(chains: int) -> int:
     return max(size for size in range(1, max(most, 1) + 1) if chains % size == 0)
 
 
-class _BlasLimit:
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
     """On a CPU, JAX factors matrices with SciPy's BLAS. Ours are too small for its threads,
     which then spin and take the cores from XLA's.
 
-    The limit is the whole process's, so the first run to start sets it and the last lifts it.
+    The limit is the whole process's, so of runs that overlap only one sets it and lifts it.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._runs = threading.Lock(), 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _libraries(self) -> ThreadpoolController:
-        import scipy.linalg  # noqa: F401  (the library must be loaded to be found)
-
-        return ThreadpoolController().select(user_api="blas")
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._runs:
-                self._limit = self._libraries.limit(limits=1)
-            self._runs += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._runs -= 1
-                if not self._runs:
-                    self._limit.restore_original_limits()
+    with contextlib.ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_blas().limit(limits=1))
+        yield
 
 
-one_blas_thread = _BlasLimit()
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (the library must be loaded to be found)
+
+    return ThreadpoolController().select(user_api="blas")

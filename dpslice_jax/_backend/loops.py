@@ -93,6 +93,30 @@ class Loops(Backend):
 
         return _allocate(uniforms, family, rows, atoms, extent, log_prior, lambda _: extent)
 
+    def for_slots(
+        self,
+        value: Callable[[Array, T], T],
+        slot_of: Callable[[Array], Array],
+        count: Array,
+        tree: T,
+    ) -> T:
+        def set_slot(turn: Array, tree: T) -> T:
+            slot = slot_of(turn)
+            return tiles.put(tree, slot, value(slot, tiles.at(tree, slot)))
+
+        return tiles.repeat(count, set_slot, tree)
+
+    def apart(self, function: Callable[..., T], slot: Array, *arguments: Any) -> T:
+        # XLA would pick the arguments out again for each point, and then LLVM does not vectorise.
+        # It cannot fuse through a branch, nor see that this one is always taken.
+        def never(*arguments: Any) -> T:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+        return lax.cond(slot >= 0, function, never, *arguments)
+
+    def fold_slots(self, step: Callable[[Array, T], T], extent: Array, carry: T) -> T:
+        return tiles.repeat(extent, step, carry)
+
     def largest_first(self, values: Array, extent: Array) -> tuple[Array, Array]:
         values, slots = values.astype(jnp.float32), tiles.slots_from(0, len(values))
 

@@ -84,7 +84,7 @@ def _remove(path: Path) -> None:
 
 
 def read(
-    path: Name, kind: str, version: int, mend: str
+    path: Name, kind: str, version: int, mend: str, *, header_only: bool = False
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a file of this kind. `mend` is for a file of another."""
     foreign = ValueError(f"{path} is not a dpslice_jax {kind}. {mend}")
@@ -103,7 +103,7 @@ def read(
         arrays = {}
         with as_damage(path):
             for name in archive.namelist():
-                if name.endswith(".npy"):
+                if name.endswith(".npy") and not header_only:
                     with archive.open(name) as member:
                         arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
     return header, arrays

@@ -25,6 +25,8 @@ class Posterior(Result):
         labels: From 0 to H - 1, in a small integer type, (chain, kept draw, n).
         kept_draws: Which draws the labels belong to, (kept draw,).
         hyperparameters: The learned parameters of the base measure, each (chain, draw, ...).
+        converged: Whether the chains pass the rule that ends a default run.
+        num_iterations: Of each chain, warm-up included. None if its file did not record that.
         acceptance: The share of its proposals that each move accepted.
         method: The sampler that made the draws.
         columns: The names of the data's columns, or None if it had none.

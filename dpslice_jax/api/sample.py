@@ -1,20 +1,22 @@
 """`dp.sample`: from data to a posterior."""
 
+import warnings
 from typing import Any
 
 from dpslice_jax._core.arguments import count, seed_of
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Key
 from dpslice_jax.api.posterior import Posterior
-from dpslice_jax.inference import diagnostics, growth
+from dpslice_jax.inference import convergence, diagnostics, growth, run_length
 from dpslice_jax.inference.chains import Chains
-from dpslice_jax.inference.checkpoint import Checkpoint
+from dpslice_jax.inference.checkpoint import Checkpoint, saved_lengths
+from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.layout import Layout
 from dpslice_jax.inference.mesh import MeshPlacement
 from dpslice_jax.inference.methods import checked_truncation, choose_kernel, warn_if_binding
 from dpslice_jax.inference.model import build_model, checked_process, read_data
 from dpslice_jax.inference.placement import Placement
-from dpslice_jax.inference.recording import Schedule, draws_in_budget
+from dpslice_jax.inference.recording import Recorder, Schedule, draws_in_budget
 from dpslice_jax.inference.starts import initial_states, starting_labels
 from dpslice_jax.processes import DirichletProcess
 from dpslice_jax.processes.base import Process
@@ -31,21 +33,24 @@ def sample(
     truncation: int | None = None,
     split_merge: bool | None = None,
     num_chains: int = 4,
-    num_warmup: int = 1000,
-    num_samples: int = 1000,
-    thin: int = 1,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thin: int | None = None,
     init: Any = None,
     capacity: int = 128,
     max_capacity: int | None = None,
     keep_labels: int | None = None,
     mesh: Any = None,
     checkpoint: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     process: Process | None = None,
+    target_ess: float = 400,
+    max_iterations: int | None = None,
 ) -> Posterior:
     """Draw from the exact posterior of a Dirichlet process mixture.
 
-    It warns if the chains disagree. Ctrl-C after the warm-up returns the draws so far.
+    Unless a length is given, it runs until the chains have converged, and warns if they have not
+    within its budget. Ctrl-C after the warm-up returns the draws so far.
 
     Args:
         key: A JAX key or an int.
@@ -58,12 +63,12 @@ def sample(
             "collapsed_slice", "crp" and "collapsed_crp" are exact too, and visit the points in
             turn. "blocked_gibbs" samples a finite approximation.
         truncation: The number of components of "blocked_gibbs".
-        split_merge: Whether each iteration also tries a split or a merge. Default: yes, if
-            the family has a marginal likelihood. False gives the paper's sampler.
+        split_merge: Whether each iteration also makes the moves that help it mix, such as splits
+            and merges. Default: yes. False gives the paper's sampler.
         num_chains: How many chains to run: on a CPU's cores, or side by side on an accelerator.
-        num_warmup: Iterations to discard at the start of each chain.
-        num_samples: Draws to return from each chain.
-        thin: Iterations for each draw.
+        num_warmup: Iterations to discard at the start of each chain. Beside another length: 1,000.
+        num_samples: Draws to return from each chain. Default: 1,000.
+        thin: Iterations for each draw. Beside another length: 1.
         init: A number of k-means clusters, or labels of shape (n,) or (num_chains, n).
             Default: chains start apart, from 8, 1, 16 and 3 k-means clusters in turn.
         capacity: Where the padding starts. It doubles as needed, which compiles again but
@@ -74,10 +79,16 @@ def sample(
             fit in 256 MiB.
         mesh: A `jax.sharding.Mesh` with an axis "chains", "data" or both, to shard them. Under
             `jax.distributed`, each process passes its own rows and gets their labels.
+            Sharding the data leaves out the move "collapsed_sweep".
         checkpoint: A file to write as the run goes. The same call resumes from it and ends with
             the draws of an unbroken run. With a larger `num_samples`, it extends the run.
-        progress: Whether to show a progress bar.
+            It supplies the lengths that the call leaves out.
+        progress: Whether to show a progress bar. Default: in a terminal or a notebook, after a
+            few seconds.
         process: The prior on partitions, such as `dp.DirichletProcess(alpha)`, in place of `alpha`.
+        target_ess: The effective draws that convergence asks for, beside an R-hat of at most 1.01.
+        max_iterations: The budget of each chain, when no length is given. Default: from 160,000
+            for small data down to 2,000.
 
     Example:
         >>> import dpslice_jax as dp
@@ -92,14 +103,16 @@ def sample(
         raise TypeError("dp.sample runs on the host. Under jit or vmap, use dp.slice_sampler.")
     process = checked_process(alpha, process)
     num_chains = count("num_chains", num_chains)
-    num_warmup = count("num_warmup", num_warmup, least=0)
-    num_samples = count("num_samples", num_samples)
-    thin = count("thin", thin)
     capacity = count("capacity", capacity)
     truncation = checked_truncation(method, truncation)
     layout = None if mesh is None else Layout(mesh)
     if layout and layout.distributed and checkpoint is not None:
         raise ValueError("A checkpoint is for one process. Leave it out under jax.distributed.")
+    given = {"num_warmup": num_warmup, "num_samples": num_samples, "thin": thin}
+    saved = None if checkpoint is None else saved_lengths(checkpoint)
+    lengths = run_length.checked_lengths(given, max_iterations, saved)
+    target_ess = run_length.checked_target(target_ess, lengths, num_chains)
+    num_warmup, num_samples, thin, adaptive = lengths
     table = read_data(layout.own_rows(data) if layout else data, family)
     whole = layout.pooled(table) if layout else table
     sampled = process.truncated(truncation) if truncation else process
@@ -111,7 +124,7 @@ def sample(
         return int(layout.gather(number).max()) if layout else number
 
     if layout:
-        layout.check(method, prepared.family, kernel)
+        kernel = layout.fitted(kernel, method, prepared.family)
     pooled = prepared.family.encode(whole, units) if layout and layout.split else None
     labels = starting_labels(seed, init, prepared.family, encoded, num_chains, truncation, pooled)
     clusters = largest(int(labels.max()) + 1)
@@ -137,21 +150,39 @@ def sample(
             "process": None if type(process) is DirichletProcess else process,
             "method": method,
             "truncation": truncation,
+            # Other families' moves may change on resuming, as all keep the same posterior.
             "split_merge": "split_merge" in kernel.moves,
             "num_chains": num_chains,
-            "num_warmup": num_warmup,
-            "thin": thin,
             "init": init,
             "shards of the mesh": layout.shards if layout else 1,
         }
-        checkpoint = Checkpoint(checkpoint, prepared, family, settings)
+        checkpoint = Checkpoint(checkpoint, prepared, family, settings, adaptive)
     placement = (
         MeshPlacement(root, kernel, model, layout) if layout else Placement(root, kernel, model)
     )
-    recorder = Chains(placement, states, schedule, limit, checkpoint).run(progress)
-    draws = recorder.draws(placement.total * prepared.family.log_jacobian(units))
-    draws = draws._replace(process=process, method=method, truncation=truncation)
+    chains = Chains(placement, states, schedule, limit, checkpoint)
+    budget = max_iterations or run_length.default_budget(model, states, placement.total)
+
+    def draws_of(recorder: Recorder) -> Draws:
+        draws = recorder.draws(placement.total * prepared.family.log_jacobian(units))
+        how: Any = {"method": method, "truncation": truncation, "target_ess": target_ess}
+        return draws._replace(process=process, num_iterations=chains.done, **how)
+
+    def unfinished(recorder: Recorder) -> bool:
+        return bool(largest(not convergence.has_converged(draws_of(recorder))))
+
+    def longer(recorder: Recorder) -> Schedule | None:
+        found = run_length.next_round(recorder.schedule, budget) if adaptive else None
+        return found if found and unfinished(recorder) else None
+
+    draws = draws_of(chains.run(progress, longer))
     if truncation:
         warn_if_binding(draws.num_clusters, truncation, placement.total)
-    diagnostics.warn_of(diagnostics.find_problems(draws))
+    if not adaptive or chains.interrupted:
+        diagnostics.warn_of(diagnostics.find_problems(draws))
+    elif not run_length.next_round(chains.recorder.schedule, budget) and unfinished(
+        chains.recorder
+    ):
+        message = convergence.explanation(draws, prepared.family)
+        warnings.warn(message, diagnostics.ConvergenceWarning, stacklevel=2)
     return Posterior(draws, prepared.family, units, table)

@@ -23,6 +23,7 @@ class Family(Likelihood):
 
     atom_type: ClassVar[type]  # a NamedTuple, whose fields are part of the file format
     is_code: ClassVar[bool] = False  # whether it holds functions, which no file can
+    advice: ClassVar[str] = ""  # what else helps when the chains do not converge
 
     def read(self, data: Any, name: str = "data") -> Table:
         """The user's data as a table."""

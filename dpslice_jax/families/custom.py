@@ -46,6 +46,7 @@ class Custom(UserDensity, Family):
 
     atom_type = Position
     is_code = True
+    advice = "Keep the base measure on the scale of the data, or use a conjugate family."
 
     base: Any
     likelihood: Any = static(None)

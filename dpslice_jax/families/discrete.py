@@ -9,6 +9,10 @@ from dpslice_jax.families.maths.dirichlet import Probabilities
 
 class DiscreteColumns(ConjugateFamily):
     atom_type = Probabilities
+    advice = (
+        "Classes that overlap much trade their members slowly. A small fixed alpha, or columns "
+        "that separate them better, mix faster."
+    )
 
     def column_kind(self, column: int) -> str:
         return "discrete"

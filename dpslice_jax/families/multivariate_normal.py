@@ -34,6 +34,10 @@ class MultivariateNormal(NormalInverseWishart, RealColumns):
     """
 
     atom_type = FullAtom
+    advice = (
+        "Full covariances in many columns leave many modes: fewer columns, or a few principal "
+        "components, mix far faster. posterior.groups() is often settled before the clusters are."
+    )
 
     prior_mean: Parameter = None
     kappa: Parameter = None

@@ -22,6 +22,10 @@ class RealColumns(ConjugateFamily):
 
 class IndependentRealColumns(RealColumns):
     atom_type = DiagonalAtom
+    advice = (
+        "Skewed or correlated columns take many overlapping clusters, which mix slowly: take logs, "
+        "or use MultivariateNormal. posterior.groups() is often settled before the clusters are."
+    )
 
     def describe(self, atoms: DiagonalAtom, units: Units) -> dict[str, Any]:
         return {

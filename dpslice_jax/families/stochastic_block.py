@@ -27,6 +27,7 @@ class StochasticBlock(BetaBlocks, Family):
     """
 
     atom_type = Within
+    advice = "Starting from more blocks than you expect, with init, often helps."
 
     a: Parameter = 1.0
     b: Parameter = 1.0

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from dpslice_jax.inference.driver import Progress, drive, progress_bar
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Recorder, Schedule, within
 from dpslice_jax.samplers.state import State, with_capacity
+
+# Given a finished schedule's draws, the schedule to go on to, or None to stop.
+Longer = Callable[[Recorder], Schedule | None]
 
 
 class Chains:
@@ -25,26 +29,32 @@ class Chains:
         self.placement, self.states, self.limit = placement, states, limit
         self.checkpoint, self.slowest = checkpoint, placement.slowest
         self.recorder = Recorder(schedule, len(states.labels), placement.n)
+        self.done, self.interrupted = 0, False
 
-    def run(self, progress: bool) -> Recorder:
+    def run(self, progress: bool | None, longer: Longer = lambda recorder: None) -> Recorder:
         """Run and record every iteration, or on Ctrl-C those done so far."""
-        recorder, schedule, first = self.recorder, self.recorder.schedule, 0
         with self.checkpoint or contextlib.nullcontext():
             if self.checkpoint:
-                first, self.states = self.checkpoint.resume(self.states, recorder)
+                self.done, self.states = self.checkpoint.resume(self.states, self.recorder)
             try:
-                with progress_bar(schedule.total, progress) as bar:
-                    bar.update(first)
-                    drive(self, first, schedule.total, bar)
+                with progress_bar(self.recorder.schedule.total, progress, self.done) as bar:
+                    drive(self, self.done, self.recorder.schedule.total, bar)
+                    while schedule := longer(self.recorder):
+                        self.recorder, bar.total = (
+                            self.recorder.lengthened(schedule),
+                            schedule.total,
+                        )
+                        drive(self, self.done, schedule.total, bar)
             except KeyboardInterrupt:
-                if not recorder.num_samples:
+                if not self.recorder.num_samples:
                     raise  # still in warm-up: there is nothing to give back
+                self.interrupted = True
                 warnings.warn(
-                    f"Interrupted: returning the first {recorder.num_samples} of "
-                    f"{schedule.num_samples} draws of each chain.",
+                    f"Interrupted: returning the first {self.recorder.num_samples} of "
+                    f"{self.recorder.schedule.num_samples} draws of each chain.",
                     stacklevel=3,
                 )
-        return recorder
+        return self.recorder
 
     @property
     def capacity(self) -> int:
@@ -66,8 +76,9 @@ class Chains:
         done, info = int(chunk.done), chunk.traces.info
         _check_finite(chunk, first)
         self.recorder.add(first, chunk)
+        self.done = first + done
         if self.checkpoint:
-            self.checkpoint.save_if_due(first + done, self.states, self.recorder)
+            self.checkpoint.save_if_due(self.done, self.states, self.recorder)
         if not chunk.overflow:
             return Progress(done)
         needed = (info.num_components * info.overflow)[done]

@@ -24,6 +24,7 @@ from dpslice_jax.families.maths.base import Position, needs_gradients
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.model import Prepared
 from dpslice_jax.inference.recording import Recorder
+from dpslice_jax.inference.run_length import Lengths
 from dpslice_jax.samplers.state import State, with_capacity
 from dpslice_jax.streams import Stream, float_type
 
@@ -31,16 +32,33 @@ VERSION = 1
 # Writing takes at most about this share of the run.
 WRITING_SHARE = 0.1
 RETRY_SECONDS = 10.0
+_MEND = "Give a new path, or one that dp.sample wrote as its checkpoint."
+
+
+def saved_lengths(path: Any) -> Lengths | None:
+    """Those of the run that wrote the file, if there is one."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file, but is {path!r}.")
+    if not _has_content(Path(path).expanduser()):
+        return None
+    header, _ = archives.read(path, "checkpoint", VERSION, _MEND, header_only=True)
+    with archives.as_damage(path):
+        warmup, thin = (int(header["settings"][name]) for name in ("num_warmup", "thin"))
+        return Lengths(warmup, header["plan"][0], thin, header.get("adaptive", False))
 
 
 class Checkpoint:
     """The file of one call. `settings` holds all else that its draws depend on."""
 
     def __init__(
-        self, path: archives.Name, prepared: Prepared, family: Any, settings: dict[str, Any]
+        self,
+        path: archives.Name,
+        prepared: Prepared,
+        family: Any,
+        settings: dict[str, Any],
+        adaptive: bool,
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a file, but is {path!r}.")
+        self.adaptive = adaptive
         self.path, self.units = Path(path).expanduser(), prepared.units
         table = prepared.table
         self.settings = {
@@ -60,14 +78,15 @@ class Checkpoint:
 
     def resume(self, states: State, recorder: Recorder) -> tuple[int, State]:
         """The next iteration and its states, with the draws before it put in the recorder."""
-        if not self.path.is_file() or not self.path.stat().st_size:
+        if not _has_content(self.path):
             self.save(0, states, recorder)  # a path that cannot be written fails at once
             return 0, states
-        mend = "Give a new path, or one that dp.sample wrote as its checkpoint."
-        header, arrays = archives.read(self.path, "checkpoint", VERSION, mend)
+        header, arrays = archives.read(self.path, "checkpoint", VERSION, _MEND)
         with archives.as_damage(self.path):
             saved, seen = header["settings"], arrays["behaviour"]
-        other = [name for name, value in self.settings.items() if saved.get(name) != value]
+        other = [
+            name for name, value in self._settings(recorder).items() if saved.get(name) != value
+        ]
         if not other and (
             seen.shape != self.behaviour.shape
             or not np.allclose(seen, self.behaviour, 1e-4, equal_nan=True)
@@ -117,7 +136,8 @@ class Checkpoint:
         header = {
             "format": "dpslice_jax.checkpoint",
             "version": VERSION,
-            "settings": self.settings,
+            "settings": self._settings(recorder),
+            "adaptive": self.adaptive,
             "iteration": iteration,
             "capacity": states.capacity,
             "num_drawn": recorder.num_samples,
@@ -133,6 +153,14 @@ class Checkpoint:
             arrays |= draws.to_arrays("draws") | trees.named(draws.atoms, "draws/atoms")
         archives.write(self.path, header, arrays, often=True)
         self.due = began + (time.monotonic() - began) / WRITING_SHARE
+
+    def _settings(self, recorder: Recorder) -> dict[str, Any]:
+        schedule = recorder.schedule  # which changes from round to round
+        return self.settings | {"num_warmup": schedule.num_warmup, "thin": schedule.thin}
+
+
+def _has_content(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
 
 
 def _digest(array: np.ndarray) -> str:

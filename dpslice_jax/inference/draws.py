@@ -11,7 +11,8 @@ from dpslice_jax.processes import DirichletProcess
 from dpslice_jax.processes.base import Process
 
 Traces = dict[str, np.ndarray]
-_PLAIN = ("num_clusters", "num_components", "alpha", "log_likelihood", "kept", "labels", "counts")
+_TRACES = ("num_clusters", "num_components", "alpha", "log_likelihood")
+_PLAIN = (*_TRACES, "kept", "labels", "counts")
 _GROUPS = ("hyperparameters", "process_parameters", "tallies")
 
 
@@ -36,6 +37,8 @@ class Draws(NamedTuple):
     process: Process = DirichletProcess()  # as it was given
     method: str = "slice"
     truncation: int | None = None  # L, if the draws are from the finite model
+    num_iterations: int | None = None  # of each chain, if known
+    target_ess: float = 400.0
 
     def to_arrays(self, prefix: str) -> trees.Arrays:
         """All but the atoms, whose names depend on the family."""
@@ -90,6 +93,14 @@ class Draws(NamedTuple):
         counts, atoms = jax.tree.map(lambda a: a[clusters], (self.counts, self.atoms))
         return self._replace(
             kept=self.kept[chosen], labels=self.labels[:, chosen], counts=counts, atoms=atoms
+        )
+
+    def samples(self, chosen: np.ndarray) -> "Draws":
+        """Only some of each chain's draws, given in order, with the labels of those kept."""
+        draws = self.at(np.flatnonzero(np.isin(self.kept, chosen)))
+        traces = {name: getattr(self, name) for name in _TRACES + _GROUPS}
+        return draws._replace(
+            **jax.tree.map(lambda a: a[:, chosen], traces), kept=np.searchsorted(chosen, draws.kept)
         )
 
 

@@ -1,5 +1,6 @@
 """The one driver: it runs chains a chunk at a time, and grows their padding when they need it."""
 
+import sys
 import time
 import warnings
 from typing import Any, NamedTuple, Protocol
@@ -9,6 +10,7 @@ from dpslice_jax.inference import growth
 
 # Ctrl-C and the progress bar wait for a chunk, so chunks aim to take this long.
 CHUNK_SECONDS = 0.5
+QUIET_SECONDS = 3.0
 
 
 class Progress(NamedTuple):
@@ -53,9 +55,12 @@ def _next_length(done: int, seconds: float) -> int:
     return max(1, int(min(16 * done, max(fits, min(8 * fits, 16)))))
 
 
-def progress_bar(total: int, shown: bool) -> Any:
+def progress_bar(total: int, shown: bool | None, done: int = 0) -> Any:
+    """With `shown` None, it appears after a few seconds where somebody is watching."""
     with warnings.catch_warnings():
         # In a notebook without ipywidgets, tqdm warns and then draws a good text bar.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
-    return tqdm(total=total, disable=not shown, desc="Sampling")
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    hidden, delay = (not watched, QUIET_SECONDS) if shown is None else (not shown, 0)
+    return tqdm(total=total, initial=done, disable=hidden, delay=delay, desc="Sampling")

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from dpslice_jax.data.tables import Table
 from dpslice_jax.families.maths.base import Likelihood
 from dpslice_jax.inference.draws import evenly
+from dpslice_jax.samplers import kernels
 from dpslice_jax.samplers.kernel import Kernel
 
 AXES = CHAINS, DATA = "chains", "data"
@@ -42,12 +43,17 @@ class Layout:
             raise ValueError("Processes overlap on the mesh's 'data' axis. Use jax.make_mesh.")
         self.own = np.flatnonzero((owners == jax.process_index()).any(axis=0))
 
-    def check(self, method: str, family: Likelihood, kernel: Kernel) -> None:
-        if self.shards > 1 and not all(step.shardable for step in kernel.steps):
+    def fitted(self, kernel: Kernel, method: str, family: Likelihood) -> Kernel:
+        """The kernel without the moves that need all the points in one place."""
+        if self.shards == 1:
+            return kernel
+        kernel = Kernel(tuple(s for s in kernel.steps if s.shardable or s not in kernels.MOVES))
+        if not all(step.shardable for step in kernel.steps):
             raise ValueError(
                 f"{method!r} with {type(family).__name__} needs all the points in one place. Give "
                 "the mesh only a 'chains' axis, or use method='slice' with a conjugate family."
             )
+        return kernel
 
     def gather(self, array: Any) -> np.ndarray:
         """One array from each process. It goes as bytes, so that float64 stays float64."""

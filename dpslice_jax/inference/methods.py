@@ -27,20 +27,18 @@ class TruncationWarning(UserWarning):
 
 
 def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
-    conjugate = has_marginal(family)
-    if split_merge is None:
-        split_merge = conjugate
-    if not isinstance(split_merge, bool | np.bool_):
+    if not isinstance(split_merge, bool | np.bool_ | None):
         raise TypeError(f"split_merge must be True, False or None, but is {split_merge!r}.")
-    network = is_pairwise(family)
-    allowed = ("slice", "collapsed_slice" if network else "blocked_gibbs")
-    if not conjugate and (split_merge or method not in allowed):
+    conjugate, moves = has_marginal(family), kernels.moves_for(family)
+    allowed = ("slice", "collapsed_slice" if is_pairwise(family) else "blocked_gibbs")
+    if not conjugate and method not in allowed:
         raise ValueError(
-            f"{'Split-merge' if split_merge else repr(method)} needs a conjugate family whose "
-            f"likelihood factors over points, which {type(family).__name__} is not. Use "
-            "method='slice' and leave split_merge out."
+            f"{method!r} needs a conjugate family whose likelihood factors over points, which "
+            f"{type(family).__name__} is not. Use method='slice'."
         )
-    return KERNELS[method](family, kernels.MOVES if split_merge else ())
+    if conjugate and method != "slice":
+        moves = (kernels.split_merge,)
+    return KERNELS[method](family, moves if split_merge is None or split_merge else ())
 
 
 def checked_truncation(method: str, truncation: Any) -> int | None:

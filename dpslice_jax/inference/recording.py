@@ -77,7 +77,10 @@ class Recorder:
             np.unique(np.minimum(chosen, len(draws.kept) - 1)) if len(draws.kept) else chosen[:0]
         )
         draws = draws.at(chosen)
-        self._plan(np.concatenate([draws.kept, plan[~past]]))
+        future, drawn = plan[~past], draws.alpha.shape[1]
+        if len(chosen) < past.sum():  # later draws make up the number
+            future = drawn + evenly(self.schedule.num_samples - drawn, len(plan) - len(chosen))
+        self._plan(np.concatenate([draws.kept, future]))
         self._labels = self._labels.astype(draws.labels.dtype, copy=False)
         self._labels[:, : len(chosen)] = draws.labels
         fine: Any = np.zeros(draws.alpha.shape, bool)
@@ -87,6 +90,13 @@ class Recorder:
         self._parts = [
             (jax.tree.map(lambda a: a.swapaxes(0, 1), traces), (draws.counts, draws.atoms))
         ]
+
+    def lengthened(self, schedule: Schedule) -> "Recorder":
+        """A recorder for a longer schedule, with those of these draws that fall on it."""
+        longer = Recorder(schedule, self.num_chains, self.n)
+        chosen = np.flatnonzero(np.isin(self.sampled, longer.sampled))
+        longer.restore(self.draws().samples(chosen), None)
+        return longer
 
     def add(self, first: int, chunk: Chunk) -> None:
         _, sampled = within(self.sampled, first, int(chunk.done))

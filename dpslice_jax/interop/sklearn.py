@@ -38,6 +38,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
 
     Attributes:
         posterior_: The `Posterior`, which has the uncertainty of everything below.
+        converged_: Whether the chains have.
         labels_: The point estimate, (n,). On a boundary it may differ from `predict(X)`,
             which treats each row as new.
         n_components_: How many clusters it has.
@@ -55,14 +56,16 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         loss: str = "vi",
         split_merge: bool | None = None,
         num_chains: int = 4,
-        num_warmup: int = 1000,
-        num_samples: int = 1000,
-        thin: int = 1,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        thin: int | None = None,
         init: Any = None,
         keep_labels: int | None = 250,
-        progress: bool = False,
+        progress: bool | None = None,
         random_state: Any = None,
         process: Any = None,
+        target_ess: float = 400,
+        max_iterations: int | None = None,
     ) -> None:
         self.covariance_type = covariance_type
         self.family = family
@@ -78,6 +81,8 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         self.progress = progress
         self.random_state = random_state
         self.process = process
+        self.target_ess = target_ess
+        self.max_iterations = max_iterations
 
     def fit(self, X: Any, y: Any = None) -> Self:
         options = self.get_params(deep=False)
@@ -99,7 +104,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
 
         self.posterior_ = sample(key, table, kinds[kind] if family is None else family, **options)
         self.labels_ = self.posterior_.partition(loss)
-        self._fitted_loss = loss
+        self.converged_, self._fitted_loss = self.posterior_.converged, loss
         clusters = self.posterior_.clusters(loss=loss)
         self.n_components_ = len(clusters)
         self.weights_ = clusters.weight.mean / clusters.weight.mean.sum()

@@ -16,7 +16,7 @@ from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.inference.draws import Draws
-from dpslice_jax.posterior.matching import match
+from dpslice_jax.posterior.matching import Matches
 from dpslice_jax.posterior.predictive import dirichlet_weights
 
 SHOWN_CLUSTERS, SHOWN_ROWS = 8, 24
@@ -115,13 +115,12 @@ def cluster_table(
     units: Units,
     data: Table,
     partition: np.ndarray,
-    overlaps: np.ndarray,
+    matches: Matches,
     level: float,
 ) -> ClusterTable:
-    """`overlaps` has a row for each cluster of the draws, and a column for each estimated."""
-    matches, columns = match(draws, overlaps), data.names
+    sizes, columns = np.bincount(partition), data.names
     owner = draws.draw_of_cluster[matches.drawn]
-    weights = np.zeros((len(draws.offsets) - 1, overlaps.shape[1]))
+    weights = np.zeros((len(draws.offsets) - 1, len(sizes)))
     drawn, _ = dirichlet_weights(np.random.default_rng(0), draws)
     np.add.at(weights, (owner, matches.estimated), drawn[matches.drawn] * matches.share)
 
@@ -138,9 +137,9 @@ def cluster_table(
         pooled = family.pool(pieces, average, data.rows(partition == cluster))
         return {name: Interval.of(values[firsts], level) for name, values in pooled.items()}
 
-    described = [describe(cluster) for cluster in range(overlaps.shape[1])]
+    described = [describe(cluster) for cluster in range(len(sizes))]
     return ClusterTable(
-        size=overlaps[: draws.offsets[1]].sum(axis=0),
+        size=sizes,
         weight=Interval.of(weights, level),
         parameters={
             name: Interval(*np.stack([cluster[name] for cluster in described], axis=1))

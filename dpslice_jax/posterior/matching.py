@@ -27,3 +27,13 @@ def match(draws: Draws, table: np.ndarray) -> Matches:
     drawn, estimated = np.nonzero(matched)
     shared = table[drawn, estimated]
     return Matches(drawn, estimated, shared, shared / np.bincount(drawn, shared)[drawn])
+
+
+def through_groups(matches: Matches, group_of: np.ndarray, counts: np.ndarray) -> Matches:
+    """From matches of drawn groups to matches of the clusters in them, which have these sizes."""
+    begins, ends = (np.searchsorted(matches.drawn, group_of, side) for side in ("left", "right"))
+    drawn = np.repeat(np.arange(len(group_of)), ends - begins)
+    pair = np.arange(len(drawn)) + (ends - np.cumsum(ends - begins))[drawn]
+    part = counts / np.bincount(group_of, counts)[group_of]
+    _, estimated, shared, share = (a[pair] for a in matches)
+    return Matches(drawn, estimated, shared * part[drawn], share)

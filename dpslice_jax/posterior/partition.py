@@ -15,6 +15,8 @@ from dpslice_jax.inference.draws import Draws
 # Limits on draws times points: for the final loss, and for screening the starts.
 FINAL_LABELS = 2**25
 SCREENING_LABELS = 2**18
+# The same for the cells of the table, and the points on which starts are screened.
+FINAL_CELLS, SCREENING_CELLS, SCREENED_POINTS = 2**21, 2**16, 2**13
 FEWEST_DRAWS = 32
 FINALISTS = 4
 # Every point is tried in this many of the largest clusters; only doubtful ones in the rest.
@@ -33,19 +35,42 @@ def best_partition(draws: Draws, loss: str) -> np.ndarray:
     cost = size_cost(loss, n)
     rng = np.random.default_rng(0)  # the same draws give the same estimate
     most = max(MOST_CLUSTERS, int(draws.num_clusters.max()))
-    final = draws.thinned(max(FINAL_LABELS // n, FEWEST_DRAWS)).label_rows()
-    few = draws.thinned(max(SCREENING_LABELS // n, FEWEST_DRAWS)).label_rows()
+    # A search's work grows with its labels, and with the cells of its table of overlaps.
+    typical = float(draws.num_clusters.mean())
+    points = np.sort(rng.permutation(n)[:SCREENED_POINTS])
+    fits = min(SCREENING_LABELS / len(points), SCREENING_CELLS / typical**2)
+    few = draws.thinned(max(int(fits), FEWEST_DRAWS)).label_rows()
 
-    screening = Search(few, cost, most, rng)
-    num_starts = int(np.clip(16 * SCREENING_LABELS // (n * len(few)), 2, 32))
-    starts = [few[i] for i in rng.permutation(len(few))[:num_starts]] + [np.zeros(n, int)]
+    screening = Search([row[points] for row in few], size_cost(loss, len(points)), most, rng)
+    screening.negligible = NEGLIGIBLE * n
+    affordable = min(16 * SCREENING_LABELS / len(points), 4 * SCREENING_CELLS / typical**2)
+    num_starts = int(np.clip(affordable / len(few) * len(points) / n, 2, 32))
+    starts = [few[i][points] for i in rng.permutation(len(few))[:num_starts]] + [0 * points]
     found = sorted((screening.improve(start) for start in _distinct(starts)), key=lambda r: r[0])
-    if len(few) == len(final):
-        return found[0][1]
     finalists = _distinct([labels for _, labels in found])
-    finalists = finalists[: int(np.clip(FINAL_LABELS // (4 * n * len(final)), 1, FINALISTS))]
+
+    fits = min(FINAL_LABELS / n, FINAL_CELLS / (typical * (finalists[0].max() + 1)))
+    final = draws.thinned(max(int(fits), FEWEST_DRAWS)).label_rows()
+    if len(few) >= len(final) and len(points) == n:
+        return finalists[0]
+    finalists = finalists[: int(np.clip(fits // (4 * len(final)), 1, FINALISTS))]
+    if len(points) < n:
+        finalists = [_extended(labels, points, few, loss) for labels in finalists]
     search = Search(final, cost, most, rng)
     return min((search.improve(labels) for labels in finalists), key=lambda r: r[0])[1]
+
+
+def _extended(
+    labels: np.ndarray, points: np.ndarray, rows: list[np.ndarray], loss: str
+) -> np.ndarray:
+    """From the labels of some points to those of all, each in the cluster that it fits best."""
+    step, (member, _) = np.diff(size_cost(loss, len(points))).astype(np.float32), incidence(rows)
+    table = overlaps([row[points] for row in rows], labels, [int(row.max()) + 1 for row in rows])
+    joining, sizes = 2 / len(rows) * step[table], step[np.bincount(labels)]
+    blocks = range(0, member.shape[0], 2**15)
+    return np.concatenate(
+        [(member[i : i + 2**15] @ joining - sizes).argmax(axis=1) for i in blocks]
+    )
 
 
 def _distinct(partitions: list[np.ndarray]) -> list[np.ndarray]:
@@ -138,19 +163,21 @@ class Search:
         """For each point, the best other cluster (-1 for a new one) and how far the loss falls."""
         sizes = np.bincount(self.labels)
         large, small = np.split(np.argsort(-sizes), [LARGE_CLUSTERS])
-        joining = self.share * self.step[self.table]
-        leaving = self.share * self.step[np.maximum(self.table - 1, 0)]
+        # Single precision only ranks the moves. `_try` judges them in double.
+        step = (self.share * self.step).astype(np.float32)
+        joining, leaving = step[self.table], step[np.maximum(self.table - 1, 0).T]
         # A point fits a cluster by what it adds to the overlaps, less what it adds to the size.
         to_large, to_small = (np.ascontiguousarray(joining[:, c]) for c in (large, small))
         gains, targets = np.empty(len(points)), np.empty(len(points), int)
+        leaving = np.ascontiguousarray(leaving)
         block = max(1, 2**21 // max(len(self.rows), len(sizes)))
         for start in range(0, len(points), block):
             part = points[start : start + block]
             own, member = self.labels[part], self.member[part]
-            stay = leaving.ravel()[self.clusters_of[part] * np.intp(len(sizes)) + own[:, None]].sum(
-                axis=1
-            )
-            stay -= self.step[sizes[own] - 1]
+            stay = -self.step[sizes[own] - 1]
+            for cluster in np.unique(own):
+                inside = own == cluster
+                stay[inside] += leaving[cluster].take(self.clusters_of[part[inside]]).sum(axis=1)
             fit = np.full((len(part), len(sizes) + 1), -np.inf)
             fit[:, -1] = self.step[0] if len(sizes) < self.most else -np.inf
             fit[:, large] = member @ to_large - self.step[sizes[large]]

@@ -1,7 +1,8 @@
 """The result of a run."""
 
+import functools
 import os
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,25 +14,40 @@ from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import is_pairwise
-from dpslice_jax.inference import diagnostics
+from dpslice_jax.inference import convergence, diagnostics
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.posterior import matching, storage, uncertainty
 from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
+from dpslice_jax.posterior.groups import find_groups, relabelled
 from dpslice_jax.posterior.partition import best_partition
 from dpslice_jax.posterior.predictive import Predictive, normalised
 from dpslice_jax.posterior.queries import read_rows
 from dpslice_jax.posterior.response import predict_response
 
+# The printed number of groups comes from this many draws.
+SUMMARY_DRAWS = 200
+
 
 class Result:
     """The draws, and all that is computed from them. `dp.Posterior` adds the pictures."""
 
-    def __init__(self, draws: Draws, family: Family, units: Units, table: Table) -> None:
-        self.num_clusters = draws.num_clusters
+    def __init__(
+        self,
+        draws: Draws,
+        family: Family,
+        units: Units,
+        table: Table,
+        groups: np.ndarray | None = None,
+    ) -> None:
+        # What `labels` describes: the draws' clusters, or their groups.
+        self._groups = groups
+        self._partitions = draws if groups is None else relabelled(draws, groups)
+        self.num_iterations = draws.num_iterations
+        self.num_clusters = self._partitions.num_clusters
         self.num_components = draws.num_components
         self.alpha = draws.alpha
         self.log_likelihood = draws.log_likelihood
-        self.labels = draws.labels
+        self.labels = self._partitions.labels
         self.kept_draws = draws.kept
         factors = family.hyper_units(units)
         self.hyperparameters = {k: v * factors.get(k, 1) for k, v in draws.hyperparameters.items()}
@@ -43,9 +59,24 @@ class Result:
         self._draws, self._family, self._units, self._table = draws, family, units, table
         self._estimates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
+    @functools.cached_property
+    def converged(self) -> bool:
+        """Whether H, alpha, the log-likelihood and the partition all have an R-hat of at most
+        1.01, and `target_ess` effective draws."""
+        return convergence.has_converged(self._partitions)
+
+    def groups(self) -> Self:
+        """The kept draws, with the clusters that form one group joined.
+
+        A mixture covers a skewed or heavy-tailed group with several clusters. In the result,
+        `num_clusters`, `labels`, `partition()`, `clusters()`, `predict()` and the pictures are
+        about groups. Densities stay the same.
+        """
+        return self if self._groups is not None else self._grouped(None)
+
     def summary(self) -> diagnostics.Summary:
         """R-hat, effective draws and the agreement of the chains. It warns if they disagree."""
-        summary = diagnostics.summarise(self._draws)
+        summary = diagnostics.summarise(self._partitions)
         diagnostics.warn_of(summary.problems)
         return summary
 
@@ -95,7 +126,8 @@ class Result:
     def clusters(self, level: float = 0.95, *, loss: str = "vi") -> ClusterTable:
         """The size, weight and parameters of each cluster of `partition(loss)`, with intervals."""
         level, fitted = probability("level", level), (self._family, self._units, self._table)
-        return cluster_table(self._kept(), *fitted, *self._estimate(loss), level)
+        estimate = self._estimate(loss)[0], self._matches(loss)
+        return cluster_table(self._draws, *fitted, *estimate, level)
 
     def density(self, x: Any, *, columns: Any = None, num_draws: int | None = None) -> np.ndarray:
         """The posterior mean density at each row of x, (m,).
@@ -177,7 +209,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, the data included, for `dp.load`. A failed save leaves the old file."""
-        storage.write(path, (self._draws, self._family, self._units, self._table))
+        storage.write(path, (self._draws, self._family, self._units, self._table, self._groups))
 
     def __repr__(self) -> str:
         return display.as_text(self._parts())
@@ -193,27 +225,46 @@ class Result:
             f"Data: {n:,} by {d}{names}. Draws: {chains} by {draws:,}, with labels for "
             f"{len(self.kept_draws):,} in each chain."
         )
-        return [heading, *diagnostics.summarise(self._draws)._parts()]
+        summary = diagnostics.summarise(self._partitions)
+        heading += " Converged" if summary.converged else " Not converged"
+        heading += f" in {self.num_iterations:,} iterations." if self.num_iterations else "."
+        parts = summary._parts()
+        if self._groups is not None:
+            heading += " Each cluster below is a group."
+        elif len(self.kept_draws) and not is_pairwise(self._family):
+            numbers = self._grouped(SUMMARY_DRAWS).num_clusters
+            parts.insert(2, diagnostics.count_table("groups", diagnostics.shares_of(numbers)))
+        return [heading, *parts]
 
-    def _kept(self, num_draws: int | None = None) -> Draws:
+    def _grouped(self, num_draws: int | None) -> Self:
+        self._require_rows()
+        draws = self._kept(num_draws)
+        draws = draws if len(draws.kept) == draws.alpha.shape[1] else draws.samples(draws.kept)
+        data, columns = self._family.encode(self._table, self._units), len(self._table.names)
+        groups = find_groups(draws, self._family, data, columns)
+        return type(self)(draws, self._family, self._units, self._table, groups)
+
+    def _kept(self, num_draws: int | None = None, *, atoms: bool = False) -> Draws:
+        """The partitions, or if `atoms` the clusters that they are made of."""
         if not len(self.kept_draws):
             raise ValueError("No label draws were kept. Sample again with keep_labels above 0.")
-        return (
-            self._draws if num_draws is None else self._draws.thinned(count("num_draws", num_draws))
-        )
+        draws = self._draws if atoms else self._partitions
+        return draws if num_draws is None else draws.thinned(count("num_draws", num_draws))
 
     def _estimate(self, loss: str) -> tuple[np.ndarray, np.ndarray]:
         """The point estimate, and its overlap with each cluster of the kept draws."""
         if loss not in self._estimates:
             partition = best_partition(self._kept(), loss)
-            rows, sizes = self._draws.label_rows(), np.diff(self._draws.offsets)
+            rows, sizes = self._partitions.label_rows(), np.diff(self._partitions.offsets)
             self._estimates[loss] = partition, overlaps(rows, partition, sizes)
         return self._estimates[loss]
 
     def _predictive(self, columns: Any = None, num_draws: int | None = None) -> Predictive:
         self._require_rows()
         picked = self._table.positions(columns)
-        return Predictive(self._kept(num_draws), self._family, self._units, self._table, picked)
+        return Predictive(
+            self._kept(num_draws, atoms=True), self._family, self._units, self._table, picked
+        )
 
     def _require_rows(self) -> None:
         if is_pairwise(self._family):
@@ -228,4 +279,8 @@ class Result:
         return predictive.log_joint(rows, self._matches(loss))
 
     def _matches(self, loss: str) -> matching.Matches:
-        return matching.match(self._kept(), self._estimate(loss)[1])
+        found = matching.match(self._kept(), self._estimate(loss)[1])
+        if self._groups is None:
+            return found
+        group_of = self._partitions.offsets[self._draws.draw_of_cluster] + self._groups
+        return matching.through_groups(found, group_of, self._draws.counts)

@@ -19,21 +19,24 @@ from dpslice_jax.streams import float_type
 
 FORMAT = "dpslice_jax.posterior"
 VERSION = 1
+_OPTIONAL = ("num_iterations", "target_ess")
 
-Contents = tuple[Draws, Family, Units, Table]
+Contents = tuple[Draws, Family, Units, Table, np.ndarray | None]
 Header = dict[str, Any]
 
 
 def write(path: archives.Name, contents: Contents) -> None:
-    draws, family, units, table = contents
+    draws, family, units, table, groups = contents
     process = type(draws.process).__name__
     if getattr(processes, process, None) is not type(draws.process):
         raise TypeError(f"A file could not name {process}. Export it from dpslice_jax.processes.")
     arrays = draws.to_arrays("") | trees.named(units, "units") | {"data": table.values}
     arrays |= trees.of_parameters(draws.process, "process/numbers/", "process/priors/")
+    arrays |= trees.named(groups, "groups")
     header: Header = {"format": FORMAT, "version": VERSION, "columns": table.columns}
     header |= {"levels": table.levels, "method": draws.method, "truncation": draws.truncation}
     header |= {"process": process, "process_settings": draws.process.statics()}
+    header |= {key: getattr(draws, key) for key in _OPTIONAL}
     archives.write(path, header | _put_family(arrays, "", family, draws.atoms), arrays)
 
 
@@ -66,8 +69,9 @@ def read(path: archives.Name, given: Family | None = None) -> Contents:
             process=_get_process(header, arrays),
             method=header["method"],
             truncation=header["truncation"],
+            **{key: header[key] for key in _OPTIONAL if key in header},
         )
-        return draws, family, Units(**trees.under("units/", arrays)), table
+        return draws, family, Units(**trees.under("units/", arrays)), table, arrays.get("groups")
 
 
 def _put_family(arrays: trees.Arrays, prefix: str, family: Family, atoms: Atom) -> Header:

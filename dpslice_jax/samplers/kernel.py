@@ -17,7 +17,7 @@ from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Conjugate, Likelihood, has_marginal
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers.state import Clusters, Draw, Info, Model, State, Tuning
-from dpslice_jax.streams import Stream
+from dpslice_jax.streams import Stream, uniform
 
 
 class Tally(NamedTuple):
@@ -25,6 +25,9 @@ class Tally(NamedTuple):
 
     tried: Array
     accepted: Array
+
+    def as_array(self) -> Array:
+        return jnp.stack([jnp.asarray(a, jnp.float32) for a in self])
 
 
 @jax.tree_util.register_dataclass
@@ -129,6 +132,29 @@ def move(run: Callable[[Stream, Iteration], tuple[Iteration, Tally]]) -> Step:
     return Step(run.__name__, run, is_move=True)
 
 
+def repeated(original: Step, times: Callable[[Rows], float]) -> Step:
+    """A move made so many times in an iteration on average, and compiled once."""
+
+    def run(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
+        mean, (for_count, for_moves) = times(it.rows), stream.split(2)
+        if mean == 1:
+            return original.run(stream, it)
+
+        def one(turn: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            before = it.replace(clusters=carry[0], atoms=carry[1], overflow=carry[2])
+            after, tally = original.run(for_moves.fold(turn), before)
+            return after.clusters, after.atoms, after.overflow, carry[3] + tally.as_array()
+
+        count = (
+            int(mean) + (uniform(for_count) < mean % 1).astype(jnp.int32) if mean % 1 else int(mean)
+        )
+        start = it.clusters, it.atoms, it.overflow, jnp.zeros(2, jnp.float32)
+        clusters, atoms, overflow, total = tiles.repeat(count, one, start)
+        return it.replace(clusters=clusters, atoms=atoms, overflow=overflow), Tally(*total)
+
+    return dataclasses.replace(original, run=run)
+
+
 shardable = functools.partial(dataclasses.replace, shardable=True)
 
 
@@ -162,7 +188,7 @@ class Kernel:
         for step in self.steps:
             it, tally = step(stream, it)
             if tally is not None:
-                tallies[step.name] = jnp.stack([jnp.asarray(a, jnp.float32) for a in tally])
+                tallies[step.name] = tally.as_array()
 
         n, clusters = len(state.labels), it.clusters
         moved = dataclasses.replace(

@@ -4,16 +4,38 @@ Moves and the process's update integrate the weights out, and moves the atoms to
 before the steps that draw those afresh.
 """
 
+from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
 from dpslice_jax.samplers import allocation, atoms, hyperparameters, network, sticks, sweep
 from dpslice_jax.samplers.clusters import relabel
-from dpslice_jax.samplers.kernel import Kernel, Step
+from dpslice_jax.samplers.kernel import Kernel, Step, repeated
+from dpslice_jax.samplers.moves.birth_death import birth_death
+from dpslice_jax.samplers.moves.collapsed_sweep import collapsed_sweep
 from dpslice_jax.samplers.moves.gradient import gradient_move
+from dpslice_jax.samplers.moves.split_blocks import split_blocks
 from dpslice_jax.samplers.moves.split_merge import split_merge
 
-# What `split_merge=True` adds. Each keeps the posterior of the partition.
-MOVES = (split_merge,)
+
+def _tries(rows: Rows) -> float:
+    """On little data a second try costs less than it gains. A wide table has few clusters that
+    are in doubt, and there a try costs several iterations."""
+    if rows.axis:
+        return 1
+    return 2 if rows.padded * rows.width <= 2**13 else 1 if rows.width <= 256 else 0.5
+
+
+# What the slice sampler adds for a conjugate family, unless `split_merge=False`. Each keeps the
+# posterior of the partition.
+MOVES = (repeated(split_merge, _tries), collapsed_sweep)
+# A fit costs several iterations.
+_BIRTHS = repeated(birth_death, lambda rows: 0.3)
 _SLICES = (sticks.draw_weights, sticks.draw_slices, sticks.extend_sticks)
+
+
+def moves_for(family: Likelihood) -> tuple[Step, ...]:
+    if is_pairwise(family):
+        return (split_blocks,)
+    return (_BIRTHS,) if needs_gradients(family) else MOVES
 
 
 def slice_kernel(family: Likelihood, moves: tuple[Step, ...] = ()) -> Kernel:

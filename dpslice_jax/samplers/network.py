@@ -75,13 +75,17 @@ def count_edges(rows: Rows, clusters: Clusters) -> Blocks:
     return _for_nodes(rows, add, empty)
 
 
-def log_marginal(family: Pairwise, blocks: Blocks, number: Array) -> Array:
-    """Of the network, given its blocks."""
+def log_marginal(
+    family: Pairwise, blocks: Blocks, number: Array, less: Blocks | None = None
+) -> Array:
+    """Of the network, given its blocks. Another's is taken off term by term, where most cancel."""
 
     def add_rows(top: Array, total: Array) -> Array:
         def add(left: Array, total: Array) -> Array:
             first, second = tiles.slots_from(top)[:, None], tiles.slots_from(left)[None]
             terms = family.log_pair_marginal(*blocks.between(top, left))
+            if less is not None:
+                terms -= family.log_pair_marginal(*less.between(top, left))
             return total + jnp.sum(jnp.where((second <= first) & (first < number), terms, 0))
 
         return tiles.for_tiles(number, add, total)

@@ -117,7 +117,6 @@ BETA = families.Custom(dist.LogNormal(), beta)
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: dp.sample(0, [0.5], BETA, split_merge=True), "Split-merge needs a conjugate"),
         (lambda: dp.sample(0, [0.5], BETA, method="crp"), "'crp' needs a conjugate"),
         (lambda: dp.sample(0, [0.5, 1.5], BETA), "other values in rows 1 "),
         (lambda: families.Custom(dist.Normal()), "needs one function"),

@@ -52,8 +52,8 @@ def test_so_it_does_for_a_network_with_another_optimiser():
 
 
 def test_a_default_prior_on_the_scale_moves_with_the_shape():
-    data = 10 + np.array([-0.31, -0.1, 0.02, 0.25, 3.0, -4.0])
-    spread, logs = dp.data.units.Units.of(read_table(data)).spread[0], np.arange(-9, 3.1, 0.5)
+    data = 10 + np.array([-0.11, -0.05, 0.02, 0.15, 0.5, -3.0])
+    spread, logs = dp.data.units.Units.of(read_table(data)).spread[0], np.arange(-16, 3.1, 0.5)
 
     def log_joint(log_shape):
         shape = np.exp(log_shape)

@@ -106,7 +106,7 @@ def test_sites_inside_scan_have_the_density_that_nuts_gives_them():
     free = {"level": np.linspace(-1, 1, 6, dtype=np.float32)}
     ours = jax.jit(lambda free: Joint(walk, (), {}).run(free, {}).flat_terms().sum())(free)
     theirs = jax.jit(lambda free: potential_energy(handlers.seed(walk, 0), (), {}, free))(free)
-    assert ours == pytest.approx(-theirs, rel=1e-5)
+    assert float(ours) == pytest.approx(-float(theirs), rel=1e-5)
 
 
 @pytest.mark.slow

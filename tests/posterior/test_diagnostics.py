@@ -1,6 +1,6 @@
 import warnings
 
-import blackjax
+import arviz as az
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
@@ -18,13 +18,15 @@ def no_warning():
         yield
 
 
-def test_a_good_run_reports_blackjaxs_figures(no_warning):
+def test_a_good_run_reports_arvizs_figures(no_warning):
     posterior = run("normal")
     summary = posterior.summary()
     trace = posterior.num_clusters.astype(float)
-    assert summary.ess["num_clusters"] == pytest.approx(
-        float(blackjax.diagnostics.effective_sample_size(trace)), rel=1e-3
+    assert summary.ess["num_clusters"] == pytest.approx(float(az.ess(trace)), rel=0.02)
+    assert summary.r_hat["log_likelihood"] == pytest.approx(
+        float(az.rhat(posterior.log_likelihood)), rel=1e-6
     )
+    assert summary.converged and posterior.converged
     assert summary.r_hat["num_clusters"] == pytest.approx(1, abs=0.01)
     assert summary.mean["num_clusters"] == trace.mean()
     assert sum(summary.cluster_probabilities.values()) == pytest.approx(1)
@@ -71,7 +73,7 @@ def test_sample_itself_warns_when_its_chains_have_not_met():
 def test_the_display_is_short_and_column_names_stay_text():
     name = "<script>$a$&b</script>"
     posterior = quick(dp.datasets.Dataset(np.arange(6.0), (name,), None, ""))
-    assert name in repr(posterior) and len(repr(posterior).splitlines()) < 20
+    assert name in repr(posterior) and len(repr(posterior).splitlines()) < 25
     for shown in (posterior, posterior.clusters()):
         assert "<script>" not in shown._repr_html_()
         assert "&lt;script&gt;$a$&amp;b" in shown._repr_html_()

@@ -12,9 +12,12 @@ from sklearn.metrics import adjusted_rand_score
 
 import dpslice_jax as dp
 from dpslice_jax import families
+from dpslice_jax._backend.cpu import CPU
 from dpslice_jax.samplers import network
+from dpslice_jax.samplers.moves.anchors import Anchors
+from dpslice_jax.samplers.moves.split_blocks import split_blocks
 from tests import exact
-from tests.cases import with_kernel
+from tests.cases import alone, with_kernel
 
 GRAPH = nx.to_numpy_array(
     nx.Graph([(0, 1), (0, 2), (1, 2), (2, 3), (3, 4), (3, 5), (4, 5), (1, 3)])
@@ -43,6 +46,13 @@ def test_it_matches_enumeration(tmp_path):
         posterior.density(GRAPH)
 
 
+def test_splitting_blocks_alone_matches_enumeration_and_a_wrong_ratio_fails(monkeypatch):
+    assert exact.matches(alone(split_blocks, (GRAPH, FAMILY), backend=CPU), TRUTH)
+    right = Anchors.divide
+    monkeypatch.setattr(Anchors, "divide", lambda *given: (right(*given)[0], 0.0))
+    assert not exact.matches(alone(split_blocks, (GRAPH, FAMILY), backend=CPU), TRUTH)
+
+
 def test_moving_all_nodes_at_once_fails(monkeypatch):
     right = network._sweep
 
@@ -60,12 +70,12 @@ def test_moving_all_nodes_at_once_fails(monkeypatch):
     # A step of another name, so that its compiled code is never reused.
     with_kernel(monkeypatch, lambda steps: [*steps[:-1], dataclasses.replace(steps[-1], name="x")])
     monkeypatch.setattr(network, "_sweep", at_once)
-    assert not exact.matches(sample(num_samples=3000).labels, TRUTH)
+    assert not exact.matches(sample(num_samples=3000, split_merge=False).labels, TRUTH)
 
 
-def test_it_finds_more_planted_blocks_than_a_tile_holds():
+def test_it_finds_more_planted_blocks_than_a_tile_holds_from_one():
     graph = nx.to_numpy_array(nx.planted_partition_graph(10, 12, 0.9, 0.03, seed=0))
-    posterior = sample(graph, families.StochasticBlock(), init=16, num_warmup=200, num_samples=100)
+    posterior = sample(graph, families.StochasticBlock(), init=1, num_warmup=1500, num_samples=100)
     assert adjusted_rand_score(np.arange(120) // 12, posterior.partition()) > 0.95
     within = posterior.clusters().parameters["within_probability"].mean
     assert np.median(within) == pytest.approx(0.9, abs=0.05)
@@ -84,7 +94,6 @@ def test_the_prior_draws_networks():
         (np.triu(GRAPH), {}, "not symmetric"),
         (2 * GRAPH, {}, "pass matrix > 0"),
         (nx.path_graph(3), {}, "to_numpy_array"),
-        (GRAPH, {"split_merge": True}, "factors over points"),
         (GRAPH, {"method": "crp"}, "factors over points"),
     ],
 )

@@ -118,6 +118,24 @@ class Conjugate(Likelihood):
         """What each point would add to `log_marginal`: its predictive density and its penalty."""
         return self.log_predictive(statistics, data)
 
+    def log_guess(self, statistics: Statistics, data: Data) -> Array:
+        """Roughly `log_predictive`, up to a term of each point. Proposals use it."""
+        return self.log_predictive(statistics, data)
+
+    def predictor(self, statistics: Statistics) -> Any:
+        """All that `log_fit` needs of a cluster. A sweep keeps it until the cluster changes."""
+        return statistics
+
+    def log_fit(self, predictor: Any, data: Data, member: Array) -> Array:
+        """Each point's `log_join` to the cluster's other points, where some are its members."""
+
+        def fit(point: Data, member: Array) -> Array:
+            point = jax.tree.map(lambda a: a[..., None], point)
+            others = self.remove(predictor, self.statistics(point, member[None]))
+            return self.log_join(others, point)[0]
+
+        return jax.vmap(fit, (-1, 0))(data, member)
+
 
 class Position(NamedTuple):
     position: Array  # (parameters,) unconstrained

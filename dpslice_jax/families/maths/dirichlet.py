@@ -6,7 +6,7 @@ concentration of zero.
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,22 @@ class DirichletLikelihood(Conjugate):
         counts = self.posterior_counts(statistics)
         mean = jnp.where(counts > 0, counts / jnp.sum(counts, axis=1, keepdims=True), 1)
         return self.log_density(Probabilities(jnp.log(mean)), data)
+
+    def predictor(self, statistics: Tally) -> Any:
+        """The mean probabilities, and those of a level that one of the members is left out of."""
+        counts = self.posterior_counts(statistics)
+        total, others = (
+            jnp.sum(counts, axis=1, keepdims=True),
+            self.prior_counts() + (statistics.totals - 1).astype(counts.dtype),
+        )
+        return (
+            Probabilities(jnp.log(jnp.where(counts > 0, counts / total, 1))),
+            Probabilities(jnp.log(jnp.where(statistics.totals > 0, others / (total - 1), 1))),
+        )
+
+    def log_fit(self, predictor: Any, data: Data, member: Array) -> Array:
+        outside, inside = (self.log_density(atom, data) for atom in predictor)
+        return jnp.where(member, inside, outside)
 
     def draw_point(self, stream: streams.Stream, atom: Probabilities, given: Data) -> Array:
         noise = -jnp.log(-jnp.log(streams.uniform(stream, atom.log_probability.shape)))

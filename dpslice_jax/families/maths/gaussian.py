@@ -12,6 +12,17 @@ from dpslice_jax import streams
 from dpslice_jax.families.maths.moments import Moments, MomentsLikelihood
 
 LOG_TWO_PI = math.log(2 * math.pi)
+# What a point does to a cluster's size: it joins, or it is a member and is left out.
+CHANGES = np.array([1, -1])
+
+
+class Student(NamedTuple):
+    """A cluster's fit to a point, log_peak - power * log(1 + squares), for each of `CHANGES`."""
+
+    mean: Array  # (d,)
+    metric: Array  # (2, ...) turns the gap from the mean into the squares
+    log_peak: Array  # (2,)
+    power: Array  # (2,)
 
 
 class DiagonalAtom(NamedTuple):

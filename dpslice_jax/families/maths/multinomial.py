@@ -37,6 +37,20 @@ class DirichletMultinomial(DirichletLikelihood):
             - log_rising(jnp.sum(known), jnp.sum(data.values, axis=0))
         )
 
+    def log_guess(self, statistics: Tally, data: Cells) -> Array:
+        counts = self.posterior_counts(statistics)[0]
+        return self.algebra.matmul(jnp.log(counts / jnp.sum(counts)), data.values)
+
+    def predictor(self, statistics: Tally) -> Tally:
+        return statistics
+
+    def log_fit(self, predictor: Tally, data: Cells, member: Array) -> Array:
+        own = jnp.where(member[None], data.values, 0)
+        known = self.prior_counts().T + (predictor.totals.T.astype(own.dtype) - own)
+        each = jnp.sum(log_rising(known, data.values), axis=0)
+        total = log_rising(jnp.sum(known, axis=0), jnp.sum(data.values, axis=0))
+        return data.side["log_constant"] + each - total
+
     def draw_point(self, stream: streams.Stream, atom: Probabilities, given: Any) -> Array:
         chances = jnp.exp(atom.log_probability[0])
         return jax.random.multinomial(streams.as_key(stream), jnp.sum(given.values), chances)

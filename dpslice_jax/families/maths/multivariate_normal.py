@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from dpslice_jax import streams
 from dpslice_jax._backend.algebra import diagonal
-from dpslice_jax.families.maths.gaussian import LOG_TWO_PI
+from dpslice_jax.families.maths.gaussian import CHANGES, LOG_TWO_PI, Student
 from dpslice_jax.families.maths.moments import Moments, MomentsLikelihood
 from dpslice_jax.special import gamma_excess, log_rising
 
@@ -102,6 +102,30 @@ class NormalInverseWishart(MomentsLikelihood):
         )
         penalty = (self.df + statistics.size) * jnp.sum(jnp.log(before / after))
         return self.log_predictive(charged, data) + penalty
+
+    def predictor(self, statistics: Moments) -> Student:
+        mean, kappa, df, scale = self._posterior(statistics)
+        d, change = len(mean), CHANGES.astype(scale.dtype)
+        # The scale with one point's rounding variance more, with one less, and as it is.
+        shifts = (
+            np.append(change, 0).astype(scale.dtype)[:, None, None] * self.rounding_variance[None]
+        )
+        roots = self.algebra.inverse_factors(scale[None] + shifts)
+        pivots = jax.vmap(diagonal)(roots)
+        without = (change - 1) / 2  # the change in size from leaving the point out
+        log_peak = log_rising((df + without - d + 1) / 2, d / 2)
+        log_peak -= d / 2 * jnp.log(jnp.pi * (1 + 1 / (kappa + without)))
+        logs = jnp.log(pivots[:2]) + (change * df)[:, None] * jnp.log(pivots[:2] / pivots[2:])
+        metric = roots[:2] * lax.rsqrt(1 + change / kappa)[:, None, None]
+        return Student(mean, metric, log_peak + jnp.sum(logs, axis=1), (change * df + 1) / 2)
+
+    def log_fit(self, predictor: Student, data: Array, member: Array) -> Array:
+        mean, metric, log_peak, power = predictor
+        outside, inside = (
+            self.algebra.squared_norms(root, data - mean[:, None]) for root in metric
+        )
+        logs = jnp.log1p(jnp.where(member, -inside, outside))
+        return jnp.where(member, log_peak[1] - power[1] * logs, log_peak[0] - power[0] * logs)
 
     def draw_point(self, stream: streams.Stream, atom: FullAtom, given: Array) -> Array:
         return (

@@ -4,7 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax.families.maths.gaussian import LOG_TWO_PI, DiagonalAtom, IndependentGaussian
+from dpslice_jax.families.maths.gaussian import (
+    CHANGES,
+    LOG_TWO_PI,
+    DiagonalAtom,
+    IndependentGaussian,
+    Student,
+)
 from dpslice_jax.families.maths.moments import Moments
 from dpslice_jax.special import gamma_excess, log_rising
 
@@ -55,6 +61,25 @@ class NormalInverseGamma(IndependentGaussian):
         charged = statistics._replace(scatter=statistics.scatter + self.rounding_variance)
         penalty = -shape * jnp.sum(jnp.log1p(self.rounding_variance / (2 * scale)))
         return self.log_predictive(charged, data) + penalty
+
+    def predictor(self, statistics: Moments) -> Student:
+        mean, kappa, shape, scale = self._posterior(statistics)
+        change = CHANGES.astype(scale.dtype)
+        rounding = change[:, None] * (self.rounding_variance / 2)[None]
+        width = 2 * (scale[None] + rounding) * (1 + change / kappa)[:, None]
+        before = shape + (change - 1) / 4  # the shape without the point
+        each = (
+            log_rising(before, 0.5) - 0.5 * jnp.log(jnp.pi * (1 + 1 / (kappa + (change - 1) / 2)))
+        )[:, None]
+        charged = (change * shape)[:, None] * jnp.log1p(rounding / scale[None])
+        log_peak = jnp.sum(each - charged - 0.5 * jnp.log(2 * (scale[None] + rounding)), axis=1)
+        return Student(mean, change[:, None] / width, log_peak, change * shape + 0.5)
+
+    def log_fit(self, predictor: Student, data: Array, member: Array) -> Array:
+        mean, precision, log_peak, power = predictor
+        own = jnp.where(member[None], precision[1][:, None], precision[0][:, None])
+        logs = jnp.sum(jnp.log1p((data - mean[:, None]) ** 2 * own), axis=0)
+        return jnp.where(member, log_peak[1] - power[1] * logs, log_peak[0] - power[0] * logs)
 
     def _posterior(self, statistics: Moments) -> tuple[Array, Array, Array, Array]:
         n = statistics.size

@@ -72,6 +72,15 @@ class Product(Conjugate):
     def log_join(self, statistics: Parts, data: Data) -> Array:
         return self._total("log_join", statistics.parts, data)
 
+    def log_guess(self, statistics: Parts, data: Data) -> Array:
+        return self._total("log_guess", statistics.parts, data)
+
+    def predictor(self, statistics: Parts) -> Any:
+        return self._each("predictor", statistics.parts)
+
+    def log_fit(self, predictor: Any, data: Data, member: Array) -> Array:
+        return self._total("log_fit", predictor, data, [member] * len(data))
+
     def hyper_evidence(self, atom: Atom) -> dict[str, tuple[Array, Array]]:
         return self._prefixed(self._each("hyper_evidence", atom))
 

@@ -82,6 +82,20 @@ class NormalLine(MomentsLikelihood):
         penalty = -fit.shape * jnp.log1p(charge / fit.scale)
         return self._log_student(fit._replace(scale=fit.scale + charge), data) + penalty
 
+    def predictor(self, statistics: Moments) -> tuple[Fit, Array]:
+        fit = self._fit(statistics)
+        shapes = fit.shape - jnp.arange(2, dtype=fit.shape.dtype) / 2  # with all, and less one
+        return fit, log_rising(shapes, 0.5) - 0.5 * (LOG_TWO_PI + jnp.log(fit.scale))
+
+    def log_fit(self, predictor: tuple[Fit, Array], data: Array, member: Array) -> Array:
+        (fit, log_peak), design = predictor, self._design(data)
+        change = 1 - 2 * member.astype(data.dtype)
+        leverage = change * self.algebra.squared_norms(fit.root, design)
+        squares = (data[-1] - self.algebra.matmul(fit.mean, design)) ** 2 / (1 + leverage)
+        gain = jnp.log1p(change * (squares + self.rounding_variance) / (2 * fit.scale))
+        logs = change * jnp.log1p(leverage) / 2 + (change * fit.shape + 0.5) * gain
+        return jnp.where(member, log_peak[1], log_peak[0]) - logs
+
     def draw_point(self, stream: streams.Stream, atom: Line, given: Array) -> Array:
         y = (
             self.algebra.matmul(atom.coefficients, self._design(given))

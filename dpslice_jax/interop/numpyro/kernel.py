@@ -124,9 +124,7 @@ class DPSlice(MCMCKernel):
         self._prepared, self._sample_fn = wanted, self.sample
 
     def sample(self, state: DPSliceState, model_args: Any, model_kwargs: Any) -> DPSliceState:
-        step = functools.partial(
-            self.step, ARRAYS, Joint(self.model, model_args, model_kwargs or {})
-        )
+        step = functools.partial(self.step, Joint(self.model, model_args, model_kwargs or {}))
         state = (jax.vmap(step) if state.fault.ndim else step)(state)
         fault, needed = (tiles.across_chains(jnp.max(a)) for a in (state.fault, state.needed))
         capacity = next(iter(state.processes.values())).capacity
@@ -152,7 +150,7 @@ class DPSlice(MCMCKernel):
 
         return postprocess
 
-    def step(self, backend: Backend, joint: Joint, state: DPSliceState) -> DPSliceState:
+    def step(self, joint: Joint, state: DPSliceState, backend: Backend = ARRAYS) -> DPSliceState:
         """One iteration of one chain. After an overflow, only its fault has changed."""
         key, for_nuts, for_sweeps, for_checks = jax.random.split(state.rng_key, 4)
         free, chains, nuts = self._free(state.z), dict(state.processes), state.nuts
@@ -181,7 +179,8 @@ class DPSlice(MCMCKernel):
                     jax.random.fold_in(for_checks, i), terms, process.owners, positions
                 )
                 faults.append(jnp.where(stray, COUPLED, FINE))
-            kernel = choose_kernel("slice", self._split_merge, model.family)
+            moves = has_marginal(model.family) if self._split_merge is None else self._split_merge
+            kernel = choose_kernel("slice", moves, model.family)
             own = backend if process.owners is None else backend.quietly()
             stream = streams.from_key(for_sweeps).fold(i)
             chains[name], info, draw, _ = kernel(own, stream, chains[name], model)

@@ -132,7 +132,7 @@ class GrowingMCMC(MCMC):
 
         def step(carry: tuple[Array, DPSliceState, Any]) -> tuple[Array, DPSliceState, Any]:
             done, state, records = carry
-            state = self.sampler.step(backend, joint, state)
+            state = self.sampler.step(joint, state, backend)
             return done + (state.fault == FINE), state, tiles.put(records, done, record(state))
 
         def advance(state: DPSliceState, length: Array) -> tuple[Array, DPSliceState, Any]:

@@ -30,9 +30,9 @@ class Fingerprint:
     def of(cls, joint: Joint, strategy: Callable[..., Any]) -> "Fingerprint":
         def everything() -> Any:
             run, _ = joint.start(jax.random.key(0), strategy)
-            rows = [s for s in run.sites.values() if s.get("infer", {}).get(ROLE) == "rows"]
             ours = [s["fn"] for s in run.sites.values() if ROLE in s.get("infer", {})]
-            return run.terms(), jax.tree.leaves(ours), [s["fn"].own_terms() for s in rows]
+            rows = [law.own_terms() for law in ours if hasattr(law, "own_terms")]
+            return run.terms(), jax.tree.leaves(ours), rows
 
         traced = jax.make_jaxpr(everything)()
         digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced)).encode())

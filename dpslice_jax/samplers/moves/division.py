@@ -80,7 +80,7 @@ def divide(
         free = (place < stop) & (rank < size) & (index != anchors[0]) & (index != anchors[1])
 
         data = backend.gather(rows.data, index)
-        scores = jax.vmap(family.log_predictive, (0, None))(statistics, data)
+        scores = jax.vmap(family.log_guess, (0, None))(statistics, data)
         scores += jnp.log(statistics.count.astype(scores.dtype))[:, None]
         odds = scores[1] - scores[0]
         against = jnp.exp(-jnp.abs(odds))

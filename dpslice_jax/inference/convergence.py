@@ -1,0 +1,73 @@
+"""The one rule for whether a run has converged, and what to say when it has not."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dpslice_jax.data.tables import some
+from dpslice_jax.families.base import Family
+from dpslice_jax.inference import agreement
+from dpslice_jax.inference.chain_statistics import effective_draws, r_hat
+from dpslice_jax.inference.draws import Draws
+
+TRACES = ("num_clusters", "alpha", "log_likelihood")
+R_HAT_LIMIT = 1.01
+# The partition's R-hat needs this many label draws in each chain. With fewer than
+# `FULL_LABEL_DRAWS` in all, its target of effective draws shrinks in proportion.
+FEWEST_LABEL_DRAWS, FULL_LABEL_DRAWS = 100, 1000
+
+
+class Measure(NamedTuple):
+    name: str
+    r_hat: float
+    ess: float
+    target: float
+
+    @property
+    def passes(self) -> bool:
+        return self.r_hat <= R_HAT_LIMIT and self.ess >= self.target
+
+    def __str__(self) -> str:
+        return f"{self.name} has R-hat {self.r_hat:.3f} and {self.ess:.0f} effective draws"
+
+
+def measures(draws: Draws) -> Iterator[Measure]:
+    """The cheapest first."""
+    for name in TRACES:
+        trace = getattr(draws, name)
+        yield Measure(name, r_hat(trace), effective_draws(trace), draws.target_ess)
+    chains, kept = draws.labels.shape[:2]
+    if kept >= FEWEST_LABEL_DRAWS:
+        traces = agreement.distance_traces(draws.labels)
+        target = draws.target_ess * min(1, chains * kept / FULL_LABEL_DRAWS)
+        yield Measure(
+            "partition", max(map(r_hat, traces)), min(map(effective_draws, traces)), target
+        )
+
+
+def has_converged(draws: Draws) -> bool:
+    passes = all(measure.passes for measure in measures(draws))
+    return passes and not agreement.compare_partitions(draws.labels).apart
+
+
+def explanation(draws: Draws, family: Family) -> str:
+    """Of a run that has used up its budget."""
+    failed = [str(m) for m in measures(draws) if not m.passes] or ["their partitions differ"]
+    means = draws.num_clusters.mean(axis=1)
+    sentences = [
+        f"The chains have not converged in {draws.num_iterations:,} iterations: "
+        f"{'; '.join(failed)}.",
+        f"Their mean numbers of clusters run from {means.min():.1f} to {means.max():.1f}.",
+    ]
+    if len(draws.labels) > 1 and len(draws.kept):
+        rows = agreement.disputed_rows(draws.labels)
+        sentences.append(
+            f"They differ on which cluster to give the rows {some(rows, 10)}."
+            if len(rows)
+            else "They agree on which rows belong together."
+        )
+    least = np.nanmin([draws.target_ess, *(m.ess for m in measures(draws))])
+    doublings = np.clip(np.ceil(np.log2(2 * draws.target_ess / least)), 1, 6)
+    wanted = max(draws.num_iterations or 0, 2500) * 2 ** int(doublings)
+    return " ".join([*sentences, f"Try max_iterations={wanted:_}.", family.advice]).strip()

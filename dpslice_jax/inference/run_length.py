@@ -1,0 +1,73 @@
+"""How long a run is: as the user says, or in rounds until it has converged.
+
+Each round doubles the thinning and keeps the draws that still fall on it. So the number of draws
+stays the same, and a fifth of a long run is its warm-up.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+
+from dpslice_jax._core.arguments import count
+from dpslice_jax._core.parameters import checked
+from dpslice_jax.families.maths.base import needs_gradients
+from dpslice_jax.inference.recording import Schedule
+from dpslice_jax.samplers.state import Model, State
+
+WARMUP, SAMPLES = 1000, 1000
+# The default budget, in the units of `work`, and its limits in iterations.
+BUDGET, FEWEST_ITERATIONS, MOST_ITERATIONS = 5e7, WARMUP + SAMPLES, 160_000
+
+
+class Lengths(NamedTuple):
+    num_warmup: int
+    num_samples: int
+    thin: int
+    adaptive: bool  # whether further rounds may follow
+
+
+def checked_lengths(given: dict[str, Any], max_iterations: Any, saved: Lengths | None) -> Lengths:
+    """`given` has None for the lengths left out, which a checkpoint's `saved` ones supply."""
+    least = {"num_warmup": 0, "num_samples": 1, "thin": 1}
+    stated: Any = {name: count(name, v, least[name]) for name, v in given.items() if v is not None}
+    first = Lengths(WARMUP, SAMPLES, 1, True)
+    if max_iterations is not None:
+        if stated:
+            raise ValueError(
+                f"max_iterations is for a run that sets its own length, but {', '.join(stated)} "
+                "is given. Leave one of them out."
+            )
+        if (most := count("max_iterations", max_iterations, 2)) < FEWEST_ITERATIONS:
+            first = Lengths(most // 2, most - most // 2, 1, True)
+    first = saved or first
+    return first._replace(**stated, adaptive=first.adaptive and not stated)
+
+
+def checked_target(target_ess: Any, lengths: Lengths, num_chains: int) -> float:
+    target = checked("target_ess", target_ess, positive=True)
+    if lengths.adaptive and target > num_chains * SAMPLES:
+        raise ValueError(
+            f"target_ess={target:g} is more than the {num_chains * SAMPLES:,} draws that "
+            f"{num_chains} chains return. Raise num_chains, or give num_samples."
+        )
+    return target
+
+
+def default_budget(model: Model, states: State, n: int) -> int:
+    return int(min(max(BUDGET / work(model, states, n), FEWEST_ITERATIONS), MOST_ITERATIONS))
+
+
+def work(model: Model, states: State, n: int) -> float:
+    """Of one iteration of one chain: very roughly, microseconds of one core."""
+    atom = sum(leaf[0, 0].size for leaf in jax.tree.leaves(states.atoms))
+    per_point = (0.3 + 0.04 * model.rows.width) * (10 if needs_gradients(model.family) else 1)
+    return 250 + n * per_point + min(atom, 2500) ** 1.5
+
+
+def next_round(schedule: Schedule, budget: int) -> Schedule | None:
+    """The next schedule, or None if it would not fit the budget."""
+    thin = 2 * schedule.thin
+    warmup = max(schedule.num_warmup, schedule.num_samples // 4 * thin)
+    longer = dataclasses.replace(schedule, num_warmup=warmup, thin=thin)
+    return longer if longer.total <= budget else None

@@ -1,0 +1,74 @@
+"""What the splits that place all points at once share: two random anchors, and the outcome."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dpslice_jax import streams
+from dpslice_jax._core import tiles
+from dpslice_jax._core.types import Atom, float_type
+from dpslice_jax.samplers.clusters import find_clusters
+from dpslice_jax.samplers.kernel import Iteration, Tally
+from dpslice_jax.streams import Stream
+
+
+class Anchors(NamedTuple):
+    """Two distinct points. If they share a cluster it is split, and else their two are merged."""
+
+    stays: Array  # () the point whose slot the merged cluster has
+    leaves: Array
+    slots: Array  # (2,) their slots in the split state
+    splitting: Array  # () bool
+    members: Array  # (padded,) bool; of the merged cluster
+
+    @classmethod
+    def draw(cls, stream: Stream, it: Iteration) -> "Anchors":
+        labels, n = it.clusters.labels, it.rows.n
+        limits = jnp.maximum(jnp.stack([n, n - 1]), 1).astype(jnp.uint32)
+        stays, offset = (streams.words(stream, (2,)) % limits).astype(jnp.int32)
+        leaves = (stays + 1 + offset) % n
+        first, second = tiles.at(labels, stays), tiles.at(labels, leaves)
+        slots = jnp.stack([first, jnp.where(first == second, it.clusters.number, second)])
+        return cls(stays, leaves, slots, first == second, (labels == first) | (labels == second))
+
+    def divide(self, stream: Stream, it: Iteration, log_odds: Array) -> tuple[Array, Array]:
+        """Who is on the leaving side, drawn or as it is, and the log chance of proposing that."""
+        ids = tiles.slots_from(0, len(log_odds))
+        free = self.members & (ids != self.stays) & (ids != self.leaves)
+        against = jnp.exp(-jnp.abs(log_odds))
+        # Draw the unlikely side with a small uniform, where uniforms are finest.
+        drawn = (log_odds > 0) ^ (streams.uniform_at(stream, ids) * (1 + against) < against)
+        side = jnp.where(self.splitting, drawn, it.clusters.labels == self.slots[1])
+        log_chance = jnp.minimum(jnp.where(side, log_odds, -log_odds), 0) - jnp.log1p(against)
+        return (free & side) | (ids == self.leaves), jnp.sum(jnp.where(free, log_chance, 0))
+
+    def states(self, it: Iteration, side: Array) -> tuple[Array, Array]:
+        """The labels of the merged state and of the split one."""
+        merged = jnp.where(self.members, self.slots[0], it.clusters.labels)
+        return merged, jnp.where(side, self.slots[1], merged)
+
+    def settle(
+        self,
+        stream: Stream,
+        it: Iteration,
+        side: Array,
+        log_ratio: Array,
+        possible: Array,
+        atoms: Atom,
+    ) -> tuple[Iteration, Tally]:
+        """Accept or reject. `log_ratio` is that of the split, less the prior of the partition."""
+        a, b = (jnp.sum(mask, dtype=float_type()) for mask in (self.members & ~side, side))
+        log_ratio += it.process.log_split_ratio(
+            a, b, it.clusters.number + self.splitting.astype(jnp.int32)
+        )
+        possible &= it.rows.n > 1
+        log_uniform = jnp.log(streams.uniform(stream))
+        accepted = possible & (log_uniform < jnp.where(self.splitting, log_ratio, -log_ratio))
+        merged, split = self.states(it, side)
+        labels = jnp.where(accepted, jnp.where(self.splitting, split, merged), it.clusters.labels)
+        state = dataclasses.replace(it.state, labels=labels, atoms=atoms)
+        clusters, atoms, overflow = find_clusters(it.backend, state, it.rows, it.family)
+        moved = it.replace(clusters=clusters, atoms=atoms, overflow=it.overflow | overflow)
+        return moved, Tally(possible, accepted)

@@ -1,0 +1,140 @@
+"""Runs that set their own length. They use the paper's sampler, which needs several rounds."""
+
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import dpslice_jax as dp
+from dpslice_jax.inference import driver, run_length
+from dpslice_jax.inference.placement import Placement
+from dpslice_jax.inference.starts import initial_states
+from tests import exact
+from tests.cases import CASES, assert_same, posterior_of, prepare, quick, truth
+
+FREE = {"num_warmup": None, "num_samples": None}
+
+
+def free(**options):
+    return quick(exact.NEAL, family=CASES["neal"].family, **FREE | options)
+
+
+@pytest.mark.filterwarnings("error::dpslice_jax.ConvergenceWarning")
+def test_it_goes_on_in_rounds_and_returns_evenly_thinned_draws_of_one_chain():
+    posterior = free(target_ess=1500)
+    assert posterior.converged is True and posterior.num_iterations >= 5000
+    assert posterior.labels.shape == (4, 1000, 9)
+    summary = posterior.summary()
+    assert min(summary.ess.values()) >= 1500 and max(summary.r_hat.values()) <= 1.01
+    assert f"Converged in {posterior.num_iterations:,}" in " ".join(repr(posterior).split())
+
+    thin = posterior.num_iterations // 1250
+    given = free(num_warmup=250 * thin, thin=thin, target_ess=1500)
+    assert_same(posterior, given)
+    np.testing.assert_equal(posterior._draws.atoms, given._draws.atoms)
+    assert given.converged and given.num_iterations == posterior.num_iterations
+
+
+@pytest.mark.parametrize("kept", [0, 7, 333, 670])
+def test_rounds_keep_as_many_label_draws_as_were_asked_for(kept):
+    some = free(target_ess=3999, max_iterations=10_000, keep_labels=kept)
+    every = free(num_warmup=2000, thin=8)
+    assert len(some.kept_draws) == kept
+    np.testing.assert_array_equal(some.labels, every.labels[:, some.kept_draws])
+
+
+def test_the_clock_does_not_decide(monkeypatch):
+    first = free()
+    monkeypatch.setattr(driver, "CHUNK_SECONDS", 0.002)
+    assert_same(first, free())
+
+
+def test_stopping_does_not_bias_the_answer():
+    runs = [free(key=key) for key in range(60)]
+    assert len({run.num_iterations for run in runs}) > 1, "the rule must have had a say"
+    clusters = exact.partitions(9).max(axis=1) + 1
+    found = [[np.mean(run.num_clusters), np.mean(run.num_clusters == 4)] for run in runs]
+    assert exact.averages_to(np.array(found), truth("neal") @ np.c_[clusters, clusters == 4])
+
+
+@pytest.mark.parametrize(("budget", "used"), [(100, 100), (4999, 3000)])
+def test_a_spent_budget_returns_the_draws_and_says_what_is_uncertain(budget, used):
+    with pytest.warns(dp.ConvergenceWarning, match="num_clusters has R-hat.*Try max_iterations"):
+        posterior = free(target_ess=3999, max_iterations=budget)
+    assert posterior.converged is False and posterior.num_iterations == used
+
+
+def test_chains_that_differ_only_in_their_partitions_have_not_converged():
+    rng, groups = np.random.default_rng(0), np.arange(60) // 20
+    labels = np.tile(groups, (4, 400, 1))
+    labels[..., :2] = rng.integers(3, size=(4, 400, 2))
+    assert posterior_of(labels).converged
+    labels[0, :, 59] = 0
+    posterior = posterior_of(labels, num_iterations=2000)
+    assert not posterior.converged and posterior.summary().r_hat["partition"] > 1.01
+    message = dp.inference.convergence.explanation(posterior._draws, dp.families.Normal())
+    assert "give the rows 59." in message and "take logs" in message
+
+
+def test_given_lengths_are_obeyed_and_draw_no_warning_for_being_short():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        posterior = free(thin=1, target_ess=3999)
+    assert posterior.num_iterations == 2000 and not posterior.converged
+
+
+def test_a_checkpoint_resumes_its_rounds_and_supplies_lengths(tmp_path, monkeypatch):
+    whole, advance = free(target_ess=1500), Placement.advance
+
+    def dies_in_the_third_round(self, states, first, *rest):
+        if first >= 3000:
+            raise SystemExit
+        return advance(self, states, first, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Placement, "advance", dies_in_the_third_round)
+        free(target_ess=1500, checkpoint=tmp_path / "free")
+    assert_same(free(target_ess=1500, checkpoint=tmp_path / "free"), whole)
+    longer = free(checkpoint=tmp_path / "free", num_samples=1100)
+    np.testing.assert_array_equal(longer.labels[:, :1000], whole.labels)
+
+    fixed = quick(checkpoint=tmp_path / "fixed", thin=2)
+    assert_same(quick(checkpoint=tmp_path / "fixed", **FREE), fixed)
+
+
+def test_the_default_budget_falls_with_the_work_but_not_below_2000():
+    def budget(n, d):
+        model = prepare(np.random.default_rng(0).normal(size=(n, d)), None).model
+        states, _ = initial_states(np.zeros((1, n), np.int32), model, 8, None, 0, 1)
+        return run_length.default_budget(model, states, n)
+
+    assert budget(100, 1) > budget(3000, 1) > budget(3000, 20) > budget(200_000, 1) == 2000
+
+
+def test_a_bar_appears_unasked_only_in_a_terminal_and_after_a_while(monkeypatch, capsys):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    for watched, seconds, progress, shown in [
+        (False, 0, None, False),
+        (True, 600, None, False),
+        (True, 0, False, False),
+        (True, 0, None, True),
+    ]:
+        monkeypatch.setattr(sys.stderr, "isatty", lambda watched=watched: watched)
+        monkeypatch.setattr(driver, "QUIET_SECONDS", seconds)
+        quick(progress=progress)
+        assert ("70/70" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_iterations": 5000, "thin": 2}, "but thin is given"),
+        ({"max_iterations": 1e4}, "must be an integer"),
+        ({"target_ess": 0}, "must be positive"),
+        ({"target_ess": 5000}, "Raise num_chains"),
+    ],
+)
+def test_bad_lengths_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        free(**options)
