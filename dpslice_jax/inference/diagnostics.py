@@ -119,6 +119,6 @@ def _problems(r_hats: dict[str, float], agreement: Agreement) -> tuple[str, ...]
 
 def _advice(problems: tuple[str, ...]) -> str:
     return (
-        f"The chains disagree: {'; '.join(problems)}. Try a larger num_warmup and num_samples, "
-        "or leave them out, and leave split_merge on. posterior.plot_trace() shows the chains."
+        f"The chains disagree: {'; '.join(problems)}. Try a larger max_iterations, or num_warmup "
+        "and num_samples, and leave split_merge on. posterior.plot_trace() shows the chains."
     )

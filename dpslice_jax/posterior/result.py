@@ -24,8 +24,8 @@ from dpslice_jax.posterior.predictive import Predictive, normalised
 from dpslice_jax.posterior.queries import read_rows
 from dpslice_jax.posterior.response import predict_response
 
-# The printed number of groups comes from this many draws.
-SUMMARY_DRAWS = 200
+# The printed number of groups comes from this many draws, or fewer or none if H cubed is large.
+SUMMARY_DRAWS, SUMMARY_WORK = 200, 2**25
 
 
 class Result:
@@ -229,10 +229,11 @@ class Result:
         heading += " Converged" if summary.converged else " Not converged"
         heading += f" in {self.num_iterations:,} iterations." if self.num_iterations else "."
         parts = summary._parts()
+        affordable = min(SUMMARY_DRAWS, SUMMARY_WORK // int(self.num_clusters.max()) ** 3)
         if self._groups is not None:
             heading += " Each cluster below is a group."
-        elif len(self.kept_draws) and not is_pairwise(self._family):
-            numbers = self._grouped(SUMMARY_DRAWS).num_clusters
+        elif affordable and len(self.kept_draws) and not is_pairwise(self._family):
+            numbers = self._grouped(affordable).num_clusters
             parts.insert(2, diagnostics.count_table("groups", diagnostics.shares_of(numbers)))
         return [heading, *parts]
 
