@@ -175,14 +175,13 @@ def sample(
         found = run_length.next_round(recorder.schedule, budget) if adaptive else None
         return found if found and unfinished(recorder) else None
 
-    draws = draws_of(chains.run(progress, longer))
+    recorder = chains.run(progress, longer)
+    draws = draws_of(recorder)
     if truncation:
         warn_if_binding(draws.num_clusters, truncation, placement.total)
     if not adaptive or chains.interrupted:
         diagnostics.warn_of(diagnostics.find_problems(draws))
-    elif not run_length.next_round(chains.recorder.schedule, budget) and unfinished(
-        chains.recorder
-    ):
+    elif not run_length.next_round(recorder.schedule, budget) and unfinished(recorder):
         message = convergence.explanation(draws, prepared.family)
         warnings.warn(message, diagnostics.ConvergenceWarning, stacklevel=2)
     return Posterior(draws, prepared.family, units, table)

@@ -40,7 +40,10 @@ def checked_lengths(given: dict[str, Any], max_iterations: Any, saved: Lengths |
             )
         if (most := count("max_iterations", max_iterations, 2)) < FEWEST_ITERATIONS:
             first = Lengths(most // 2, most - most // 2, 1, True)
-    first = saved or first
+    # A run cut below its first round has too few draws to go on in rounds. Its checkpoint is
+    # then refused, unless the budget is the same.
+    if saved and (stated or not saved.adaptive or saved.num_samples == SAMPLES):
+        first = saved
     return first._replace(**stated, adaptive=first.adaptive and not stated)
 
 
