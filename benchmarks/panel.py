@@ -48,7 +48,7 @@ def described(clusterings, truth):
 
 
 def measure(name, seeds, long):
-    data, family, truth = SETS[name](0)
+    data, family, truth = SETS[name]()
     runs = [timed_apart(dp.sample, seed, data, family)[1:] for seed in range(seeds)]
     seconds, posteriors = zip(*runs, strict=True)
     converged, gap = [p for p in posteriors if p.converged], ""

@@ -13,8 +13,7 @@ def three_groups(noise, seed):
     return CENTRES[groups] + noise(np.random.default_rng(seed), (2000, 2)), None, groups
 
 
-def one_group(draw, seed):
-    values = draw(np.random.default_rng(seed))
+def one_group(values):
     return values, None, np.zeros(len(values), int)
 
 
@@ -32,27 +31,28 @@ def from_sklearn(load):
     return data, None, labels
 
 
-# Each gives (data, family, known groups or None) for a seed, which only simulations use.
+# Each gives (data, family, known groups or None).
 SETS = {
-    "galaxies": lambda _: (dp.datasets.galaxies().data, None, None),
-    "faithful": lambda _: (dp.datasets.faithful().data, None, None),
-    "penguins": lambda _: (dp.datasets.penguins().data, None, dp.datasets.penguins().labels),
-    "iris": lambda _: from_sklearn(sklearn.load_iris),
-    "wine": lambda _: from_sklearn(sklearn.load_wine),
-    "normal": lambda seed: one_group(lambda rng: rng.normal(size=141), seed),
-    "lognormal": lambda seed: one_group(lambda rng: rng.lognormal(size=1000), seed),
-    "t-noise": lambda seed: three_groups(lambda rng, size: rng.standard_t(3, size), seed),
-    "gamma-noise": lambda seed: three_groups(lambda rng, size: rng.gamma(1.5, size=size), seed),
-    "bfi": lambda _: from_r(
+    "galaxies": lambda: (dp.datasets.galaxies().data, None, None),
+    "faithful": lambda: (dp.datasets.faithful().data, None, None),
+    "penguins": lambda: (dp.datasets.penguins().data, None, dp.datasets.penguins().labels),
+    "iris": lambda: from_sklearn(sklearn.load_iris),
+    "wine": lambda: from_sklearn(sklearn.load_wine),
+    "normal-a": lambda: one_group(np.random.default_rng(0).normal(size=141)),
+    "normal-b": lambda: one_group(np.random.default_rng(1).normal(size=141)),
+    "lognormal": lambda seed=0: one_group(np.random.default_rng(seed).lognormal(size=1000)),
+    "t-noise": lambda seed=0: three_groups(lambda rng, size: rng.standard_t(3, size), seed),
+    "gamma-noise": lambda seed=0: three_groups(lambda rng, size: rng.gamma(1.5, size=size), seed),
+    "bfi": lambda: from_r(
         "psych", "bfi", "A1 A2 A3 A4 A5 C1 C2 C3 C4 C5", family=dp.families.Categorical()
     ),
-    "crabs": lambda _: from_r("MASS", "crabs", "FL RW CL CW BD", ["sp", "sex"]),
-    "arrests": lambda _: from_r("datasets", "USArrests", "Murder Assault UrbanPop Rape"),
-    "athletes": lambda _: from_r("DAAG", "ais", "hg ferr pcBfat ht wt", ["sex"]),
-    "quakes": lambda _: from_r("datasets", "quakes", "lat long depth"),
+    "crabs": lambda: from_r("MASS", "crabs", "FL RW CL CW BD", ["sp", "sex"]),
+    "arrests": lambda: from_r("datasets", "USArrests", "Murder Assault UrbanPop Rape"),
+    "athletes": lambda: from_r("DAAG", "ais", "hg ferr pcBfat ht wt", ["sex"]),
+    "quakes": lambda: from_r("datasets", "quakes", "lat long depth"),
     # These four played no part in the design.
-    "geyser": lambda _: from_r("MASS", "geyser", "waiting duration"),
-    "cats": lambda _: from_r("MASS", "cats", "Bwt Hwt"),
-    "pima": lambda _: from_r("MASS", "Pima.te", "glu bp skin bmi ped age"),
-    "heights": lambda _: from_r("modelr", "heights", "height weight", ["sex"], rows=5000),
+    "geyser": lambda: from_r("MASS", "geyser", "waiting duration"),
+    "cats": lambda: from_r("MASS", "cats", "Bwt Hwt"),
+    "pima": lambda: from_r("MASS", "Pima.te", "glu bp skin bmi ped age"),
+    "heights": lambda: from_r("openintro", "yrbss", "height weight", ["gender"], rows=5000),
 }

@@ -40,6 +40,7 @@ def exported(function, *arguments):
     return text
 
 
+@pytest.mark.slow_except("slice-large")
 @pytest.mark.parametrize(
     ("method", "name", "split_merge"),
     [
@@ -76,6 +77,7 @@ def test_so_does_the_generative_kernel():
     exported(sampler.step, jax.random.key(0), sampler.init(np.zeros(6, int)))
 
 
+@pytest.mark.slow
 def test_vmapped_chains_match_enumeration_through_the_driver():
     labels = run.__wrapped__("known", num_chains=7, num_samples=4000).labels
     assert exact.matches(labels, truth("known"))

@@ -48,6 +48,7 @@ def as_in_a_new_process(monkeypatch):
     monkeypatch.setattr(one_function, "_warned", set())
 
 
+@pytest.mark.slow_except("normal")
 @pytest.mark.parametrize("name", DEFAULTS)
 def test_xla_keeps_every_step_of_a_default_kernel_as_one_function(name):
     assert choose() == CPU
@@ -67,6 +68,7 @@ def test_xla_keeps_every_step_of_a_default_kernel_as_one_function(name):
     assert np.isfinite(step(STREAM, state, model).info.log_likelihood)
 
 
+@pytest.mark.slow
 def test_and_they_give_the_right_posterior():
     assert exact.matches(run("normal", split_merge=True).labels, truth("normal"))
 

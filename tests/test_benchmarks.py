@@ -1,5 +1,7 @@
 """The command that reruns the paper's experiments."""
 
+import pytest
+
 from benchmarks.paper import runs
 from benchmarks.paper.__main__ import main
 
@@ -9,6 +11,7 @@ def test_it_covers_the_papers_cases():
     assert {case.n for case in runs.cases(quick=True)} == {150}
 
 
+@pytest.mark.slow
 def test_it_resumes_and_reports(tmp_path, monkeypatch, capsys):
     cases = [runs.Case(data, "random", "slice", 150, 60) for data in ("three", "zipf")]
     ran, run = [], runs.run

@@ -69,6 +69,7 @@ def test_the_kernels_stick_count_is_one_plus_poisson():
     assert exact.averages_to(np.asarray(counts)[:, None] == values, expected)
 
 
+@pytest.mark.slow
 def test_the_simulation_agrees_with_a_run_and_the_run_with_the_bound():
     posterior = quick(num_samples=2000)
     overhead = posterior.num_components - posterior.num_clusters

@@ -26,6 +26,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow_except("README")
 @pytest.mark.filterwarnings("error::dpslice_jax.ConvergenceWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
@@ -36,6 +37,7 @@ def test_examples_run(page):
     exec(compile("\n".join(examples), page.name, "exec"), {})
 
 
+@pytest.mark.slow_except("load", "DirichletProcess", "sample_prior", "empirical_bayes")
 @pytest.mark.parametrize(
     "documented",
     [
@@ -77,12 +79,14 @@ def test_the_reference_covers_the_public_interface():
     assert not [name for name in names if not re.search(rf"[`.]{name}\b", reference)]
 
 
+@pytest.mark.slow
 def test_the_demo_prints_diagnostics_and_saves_its_figure(capsys):
     runpy.run_path(str(ROOT / "examples/demo.py"))
     assert re.search(r"R-hat +ESS\nnum_clusters +(7\.[7-9]|8\.[0-2])", capsys.readouterr().out)
     assert Path("galaxies.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 def test_notebooks_show_pictures_and_run(path, monkeypatch):
     def has_picture(notebook):

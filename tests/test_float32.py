@@ -71,6 +71,7 @@ def test_empty_slots_stay_out_of_sums_and_gradients():
     np.testing.assert_array_equal(jax.grad(total)(values), [1, 0])
 
 
+@pytest.mark.slow
 def test_a_million_points_stay_right_for_200_iterations():
     data = dp.datasets.three_clusters(0, 10**6)
     posterior = quick(

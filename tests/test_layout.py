@@ -113,7 +113,8 @@ class Discounted(Process):
         return jnp.sum(opened + joined) - log_rising(self.alpha, n)
 
 
-@pytest.mark.parametrize("method", ["slice", pytest.param("collapsed_crp", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["slice", "collapsed_crp"])
 def test_a_process_is_one_class_and_an_export(method, tmp_path, monkeypatch):
     def log_prior(sizes):
         opened = np.log(0.4 + 0.15 * np.arange(len(sizes))).sum()
@@ -185,6 +186,7 @@ class CoinsWithGaps(ConjugateFamily):
         return self.log_density(Coins((1 + heads) / (2 + heads + tails)), data)
 
 
+@pytest.mark.slow
 def test_a_family_is_one_class_and_its_rows_can_say_what_is_observed():
     def log_marginal(y):
         return special.betaln(1 + (y == 1).sum(axis=0), 1 + (y == 0).sum(axis=0)).sum()
@@ -196,6 +198,7 @@ def test_a_family_is_one_class_and_its_rows_can_say_what_is_observed():
     assert not exact.matches(labels, filled)
 
 
+@pytest.mark.slow
 def test_the_contributors_move_is_one_file_and_a_place_in_the_list(monkeypatch):
     page, names = (PACKAGE.parent / "docs/contributing.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)

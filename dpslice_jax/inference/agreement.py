@@ -82,8 +82,10 @@ def disputed_rows(labels: np.ndarray) -> np.ndarray:
     for chain in labels[:COMPARED_CHAINS]:
         member = incidence([chain[t, points] for t in kept])[0].toarray()
         together.append(member @ member.T / len(kept))
-    most, least = np.max(together, axis=0), np.min(together, axis=0)
-    gaps = (most - least).sum(axis=1) / most.sum(axis=1)
+    most, least, mean = (summary(together, axis=0) for summary in (np.max, np.min, np.mean))
+    # A row that is merely uncertain differs by this much even between independent draws.
+    noise = 2 * np.sqrt(mean * (1 - mean) / len(kept))
+    gaps = (most - least - noise).sum(axis=1) / most.sum(axis=1)
     return points[np.argsort(-gaps)[: np.sum(gaps > DISPUTED)]]
 
 

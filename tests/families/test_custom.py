@@ -43,6 +43,7 @@ def sample(family, **options):
     return dp.sample(0, exact.LINE, family, alpha=1.0, **{"num_samples": 8000} | options)
 
 
+@pytest.mark.slow
 def test_a_conjugate_model_with_a_constrained_parameter_matches_its_exact_posterior(tmp_path):
     family = normal_inverse_gamma()
     posterior = sample(family)
@@ -69,10 +70,12 @@ def test_a_conjugate_model_with_a_constrained_parameter_matches_its_exact_poster
     assert set(posterior.clusters().parameters) == {"mean", "variance"}
 
 
+@pytest.mark.slow
 def test_a_move_with_the_wrong_target_fails():
     assert not exact.matches(sample(normal_inverse_gamma(power=2)).labels, truth("normal"))
 
 
+@pytest.mark.slow
 def test_another_kernel_under_vmap_is_exact_and_is_tuned_only_in_the_warm_up():
     family = families.Custom(
         dist.Normal(0.3, 2**0.5),

@@ -45,6 +45,7 @@ def test_the_rule_for_the_default_family():
     )
 
 
+@pytest.mark.slow
 def test_real_data_is_clustered_from_raw_columns():
     assert adjusted_rand_score(dp.datasets.penguins().labels, penguins().partition()) >= 0.9
     data, species = load_iris(return_X_y=True)
@@ -81,11 +82,13 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_hard_data_gets_its_three_clusters(name):
     assert_sensible(fit(HARD[name]), HARD[name], GROUPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [1e3, 1e9, [0, 1e6, 0, 0]], ids=str)
 def test_a_gross_outlier_is_set_apart(value):
     data = with_outlier(value)
@@ -99,12 +102,14 @@ def test_an_outlier_too_far_to_square_is_named():
         fit(with_outlier(1e30))
 
 
+@pytest.mark.slow
 def test_a_start_with_every_point_alone():
     assert_sensible(
         fit(BASE[:120], init=np.arange(120), capacity=256, num_chains=1), BASE[:120], GROUPS[:120]
     )
 
 
+@pytest.mark.slow
 def test_two_points_repeated():
     groups = np.arange(1000) % 2
     data = np.array([1.0, 3.0])[groups]
@@ -117,6 +122,7 @@ def test_a_rounded_blob_is_not_a_cluster_for_each_value():
     )
 
 
+@pytest.mark.slow
 def test_the_float32_pair_9999_and_0():
     data = np.array([9999, 0], np.float32)
     posterior = fit(data, split_merge=False)
@@ -124,6 +130,7 @@ def test_the_float32_pair_9999_and_0():
     assert (posterior.density(data) > 1e-5).all()
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows():
     rng = np.random.default_rng(1)
     data = rng.normal(size=(3, 256))[GROUPS[:90]] + rng.normal(size=(90, 256))

@@ -49,6 +49,9 @@ def evaluate(family, data, first, second):
     )
 
 
+@pytest.mark.slow_except(
+    "known", "normal", "full", "poisson", "bernoulli", "categorical", "multinomial", "regression"
+)
 @pytest.mark.parametrize("name", [*(name for name in CASES if name != "neal"), *EXTRA])
 @settings(deadline=None, max_examples=25, derandomize=True)
 @given(sides=st.lists(st.integers(0, 2), min_size=6, max_size=6))

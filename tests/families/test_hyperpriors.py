@@ -40,7 +40,8 @@ def by_quadrature(data, priors, log_marginal):
     return nodes, special.softmax(found)
 
 
-@pytest.mark.parametrize("name", ["poisson", pytest.param("regression", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["poisson", "regression"])
 def test_labels_and_parameters_match_and_a_wrong_prior_does_not(name):
     data, priors, family, log_marginal = MODELS[name]
     nodes, joint = by_quadrature(data, priors, log_marginal)

@@ -16,6 +16,7 @@ from tests import exact
 from tests.cases import CASES, OTHERS, prepare, run, survey, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in OTHERS if name != "mixed"])
 def test_each_matches_enumeration_with_split_merge(name):
     assert exact.matches(run(name, split_merge=True).labels, truth(name))
@@ -27,6 +28,7 @@ def evidence(name, rows):
     return special.logsumexp(exact.log_joint(rows, CASES[name].log_marginal, log_prior))
 
 
+@pytest.mark.slow_except("poisson")
 @pytest.mark.parametrize(
     ("name", "row"),
     [("poisson", [9, 4]), ("multinomial", [2, 0, 2]), ("regression", [5.5, 0.3, -1.0])],
@@ -41,6 +43,7 @@ def test_the_density_of_a_new_row_is_the_enumerated_predictive(name, row):
     assert exact.has_mean(np.exp(logs)[None], np.exp(predictive.log_density(rows)))
 
 
+@pytest.mark.slow
 def test_probabilities_add_to_one_and_new_rows_follow_them():
     posterior = run("bernoulli", split_merge=True)
     every = np.array(list(itertools.product([0, 1], repeat=3)))
@@ -51,6 +54,7 @@ def test_probabilities_add_to_one_and_new_rows_follow_them():
     assert exact.averages_to((drawn[:, None] == every).all(axis=2), chances)
 
 
+@pytest.mark.slow
 def test_the_predictive_of_y_given_x_agrees_with_its_density():
     posterior = run("regression", split_merge=True)
     (mean,), (lower,), (upper,) = posterior.predict_response([[5.5, 0.3]], 0.8)
@@ -65,6 +69,7 @@ def test_the_predictive_of_y_given_x_agrees_with_its_density():
         run("poisson", split_merge=True).predict_response([1])
 
 
+@pytest.mark.slow
 def test_a_mixed_table_with_the_defaults():
     frame, groups, posterior = survey()
     assert adjusted_rand_score(groups, posterior.partition()) > 0.9
@@ -136,6 +141,7 @@ def test_large_counts_keep_their_precision():
     assert float(found) == pytest.approx(exact.poisson(2.0, 1e-6)(y), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_prior_draws_each_kind_of_column():
     family = families.Mixed(
         {

@@ -77,6 +77,7 @@ def test_a_repeated_value_is_a_cluster(share):
     assert ((labels == labels[0]) == (values == 10)).all()
 
 
+@pytest.mark.slow
 @settings(deadline=None, max_examples=12, derandomize=True)
 @given(SEEDS, SHARES, st.sampled_from([1, 2]), DISTANCES, ANGLES)
 def test_runs_stay_finite_with_ties_and_repeated_rows_among_distant_groups(

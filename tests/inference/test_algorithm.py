@@ -33,6 +33,7 @@ def test_it_runs_under_blackjax_and_vmap_and_matches_enumeration():
     assert exact.matches(np.asarray(labels)[:, 100:], truth("known"))
 
 
+@pytest.mark.slow
 def test_overflow_returns_the_old_state_and_growth_repeats_the_step():
     sampler = dp.slice_sampler(DATA, FAMILY, alpha=1.0, capacity=3)
     step = jax.jit(sampler.step)
@@ -58,6 +59,7 @@ def test_overflow_returns_the_old_state_and_growth_repeats_the_step():
     assert sampler.init(np.arange(6)).capacity == 6
 
 
+@pytest.mark.slow
 def test_a_fresh_key_after_overflow_would_be_caught():
     sampler = dp.slice_sampler(DATA, FAMILY, alpha=1.0, capacity=5)
     _, (labels, overflow) = blackjax.util.run_inference_algorithm(
@@ -70,6 +72,7 @@ def test_a_fresh_key_after_overflow_would_be_caught():
     assert not exact.matches(np.asarray(labels)[~np.asarray(overflow)][None], truth("known"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize("shape", [(50, 1), (3000, 2)])
 def test_the_kernel_is_strictly_typed(shape, x64):
@@ -85,6 +88,7 @@ def test_the_kernel_is_strictly_typed(shape, x64):
         assert info.log_likelihood.dtype == (np.float64 if x64 else np.float32)
 
 
+@pytest.mark.slow
 def test_data_and_parameters_may_be_traced():
     def clusters(variance, alpha, data):
         sampler = dp.slice_sampler(data, families.KnownVarianceNormal(variance, 0.0, 4.0), alpha)

@@ -43,6 +43,7 @@ def iteration(path):
         return json.loads(archive.read("header.json"))["iteration"]
 
 
+@pytest.mark.slow
 def test_after_kill_9_the_same_call_ends_with_the_draws_of_an_unbroken_run(tmp_path):
     whole, path = quick(**LONG), tmp_path / "run"
     for past in (150, 480):  # in the warm-up, and after it
@@ -85,7 +86,7 @@ def test_a_finished_run_is_read_back_or_extended(tmp_path, monkeypatch):
         ({"alpha": PRIOR}, "other 'alpha'"),
         ({"split_merge": True}, "other 'split_merge'"),
         ({"method": "crp"}, "other 'method'"),
-        ({"init": 2, "num_chains": 2, "num_warmup": 5}, "'num_chains', 'num_warmup', 'init'"),
+        ({"init": 2, "num_chains": 2, "num_warmup": 5}, "'num_chains', 'init', 'num_warmup'"),
         ({"num_samples": 10}, "already has 50 draws"),
     ],
 )

@@ -24,6 +24,7 @@ def assert_at_maximum(fit, log_joint, free):
     assert exact.averages_to(by_chain, best)
 
 
+@pytest.mark.slow
 def test_it_finds_the_maximum_of_the_enumerated_marginal_likelihood():
     def log_joint(log_alpha, log_variance, mean):
         log_marginal = exact.known_variance(np.exp(log_variance), mean, 9.0)
@@ -40,6 +41,7 @@ def test_it_finds_the_maximum_of_the_enumerated_marginal_likelihood():
     assert fit.alpha == fit.values["alpha"]
 
 
+@pytest.mark.slow
 def test_so_it_does_for_a_network_with_another_optimiser():
     def log_joint(log_b):
         log_prior = exact.log_joint(GRAPH, lambda _: 0, exact.dp_prior(6, 1.0))
@@ -51,6 +53,7 @@ def test_so_it_does_for_a_network_with_another_optimiser():
     assert_at_maximum(fit, log_joint, {"b": np.log})
 
 
+@pytest.mark.slow
 def test_a_default_prior_on_the_scale_moves_with_the_shape():
     data = 10 + np.array([-0.11, -0.05, 0.02, 0.15, 0.5, -3.0])
     spread, logs = dp.data.units.Units.of(read_table(data)).spread[0], np.arange(-16, 3.1, 0.5)

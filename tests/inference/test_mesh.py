@@ -41,12 +41,14 @@ def four_devices(tmp_path_factory):
     return in_processes(tmp_path_factory.mktemp("mesh"), [])[0]
 
 
+@pytest.mark.slow
 def test_six_points_on_four_shards_match_enumeration_with_split_merge(four_devices):
     labels = four_devices["data"].labels
     assert exact.matches(labels, truth("known", PRIOR))
     assert not exact.matches(labels, truth("known", 1.0))
 
 
+@pytest.mark.slow
 def test_so_do_three_chains_and_five_points_on_two_by_two(four_devices):
     data, _, log_marginal = CASES["known"]
     labels = four_devices["both"].labels
@@ -54,10 +56,12 @@ def test_so_do_three_chains_and_five_points_on_two_by_two(four_devices):
     assert exact.matches(labels, exact.posterior(data[:5], log_marginal, exact.dp_prior(5, PRIOR)))
 
 
+@pytest.mark.slow
 def test_sharding_the_chains_changes_no_draw(four_devices):
     assert_same(*four_devices["chains"])
 
 
+@pytest.mark.slow
 def test_the_compiled_traffic_does_not_grow_with_n(four_devices):
     small, large = four_devices["traffic"]
     assert small == large
@@ -66,6 +70,7 @@ def test_the_compiled_traffic_does_not_grow_with_n(four_devices):
     assert {where.count("while/body") for _, _, where in small if where} == {1, 2}
 
 
+@pytest.mark.slow
 def test_two_processes_each_load_their_own_rows(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -80,6 +85,10 @@ def test_two_processes_each_load_their_own_rows(tmp_path):
         assert adjusted_rand_score(GROUPS[rows], posterior.partition()) > 0.95
         assert posterior.clusters().size.sum() == len(rows)
     assert "Give each its own" in first["same rows"]
+
+
+def test_a_mesh_of_one_device_changes_no_draw():
+    assert_same(quick(mesh=jax.make_mesh((1,), ("chains",))), quick())
 
 
 def test_bad_meshes_are_named():

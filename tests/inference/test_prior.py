@@ -15,6 +15,7 @@ def partition_law(alpha):
     return exact.posterior(np.zeros(6), lambda y: 0.0, exact.dp_prior(6, alpha))
 
 
+@pytest.mark.slow
 def test_the_generative_chain_has_the_partition_law_and_draws_data():
     sampler = dp.prior_sampler(6, families.KnownVarianceNormal(1.0, 50.0, 3.0), PRIOR)
 
@@ -56,6 +57,7 @@ def algorithm_1(rng, steps, as_printed):
     return np.array([draws])
 
 
+@pytest.mark.slow
 def test_algorithm_1_as_printed_fails_and_passes_once_its_weights_are_mended():
     rng = np.random.default_rng(0)
     assert not exact.matches(algorithm_1(rng, 15_000, as_printed=True), partition_law(1.0))

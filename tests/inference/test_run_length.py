@@ -36,6 +36,7 @@ def test_it_goes_on_in_rounds_and_returns_evenly_thinned_draws_of_one_chain():
     assert given.converged and given.num_iterations == posterior.num_iterations
 
 
+@pytest.mark.slow_except("333")
 @pytest.mark.parametrize("kept", [0, 7, 333, 670])
 def test_rounds_keep_as_many_label_draws_as_were_asked_for(kept):
     some = free(target_ess=3999, max_iterations=10_000, keep_labels=kept)
@@ -44,12 +45,14 @@ def test_rounds_keep_as_many_label_draws_as_were_asked_for(kept):
     np.testing.assert_array_equal(some.labels, every.labels[:, some.kept_draws])
 
 
+@pytest.mark.slow
 def test_the_clock_does_not_decide(monkeypatch):
     first = free()
     monkeypatch.setattr(driver, "CHUNK_SECONDS", 0.002)
     assert_same(first, free())
 
 
+@pytest.mark.slow
 def test_stopping_does_not_bias_the_answer():
     runs = [free(key=key) for key in range(60)]
     assert len({run.num_iterations for run in runs}) > 1, "the rule must have had a say"

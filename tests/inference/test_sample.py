@@ -41,6 +41,7 @@ def test_capacity_never_changes_the_result():
     assert_same(small, quick(capacity=128, init=1, alpha=3.0, num_samples=300))
 
 
+@pytest.mark.slow
 def test_nor_does_it_with_moves_hyperpriors_and_batches():
     data, _ = blobs(0, 2200, 1, 12, distance=30.0)
     tight, roomy = (
@@ -87,6 +88,7 @@ def test_labels_stay_within_their_budget(monkeypatch):
         quick(keep_labels=0).partition()
 
 
+@pytest.mark.slow
 def test_labels_widen_for_a_start_with_every_point_alone():
     posterior = quick(
         np.arange(200.0), init=np.arange(200), num_warmup=0, num_samples=2, capacity=512

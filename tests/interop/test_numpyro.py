@@ -52,6 +52,7 @@ def over_sigma(alpha):
     return sigmas, by_quadrature(sigmas, weights, log_joint)
 
 
+@pytest.mark.slow
 def test_unknown_sigma_and_alpha_match_enumeration_with_quadrature():
     sigmas, joint = over_sigma(PRIOR)
     draws = jax.device_get(stock().get_samples(group_by_chain=True))
@@ -76,6 +77,7 @@ def test_unknown_sigma_and_alpha_match_enumeration_with_quadrature():
     assert exact.has_mean(np.stack(found, axis=-1), [np.sum(joint * e) for e in expected])
 
 
+@pytest.mark.slow
 def test_so_does_a_custom_likelihood_that_closes_over_a_site():
     def custom(y):
         sigma = numpyro.sample("sigma", dist.LogNormal(-0.5, 0.5))
@@ -91,6 +93,7 @@ def test_so_does_a_custom_likelihood_that_closes_over_a_site():
     assert exact.has_mean(draws["sigma"], sigmas @ joint.sum(axis=1))
 
 
+@pytest.mark.slow
 def test_print_summary_and_arviz(capsys):
     stock().print_summary()
     printed = capsys.readouterr().out
@@ -103,6 +106,7 @@ def test_print_summary_and_arviz(capsys):
     np.testing.assert_allclose(data.log_likelihood["y"][-1, -1], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_prior_and_posterior_prediction():
     prior = jax.device_get(Predictive(model, num_samples=20_000)(KEY, None, 6))
     law = exact.posterior(np.zeros(6), lambda y: 0.0, exact.dp_prior(6, PRIOR))
@@ -126,6 +130,7 @@ def residual_model(y):
     dp_mixture("e", families.KnownVarianceNormal(0.5, 0.3, 2.0), 3.0, obs=y - slope * X)
 
 
+@pytest.mark.slow
 def test_growth_repeats_the_step_exactly_and_rows_may_depend_on_other_sites():
     kernel = DPSlice(residual_model, capacity=24, split_merge=False)
     mcmc = GrowingMCMC(kernel, num_warmup=300, num_samples=5000, num_chains=2, progress_bar=False)
@@ -151,6 +156,7 @@ def test_growth_repeats_the_step_exactly_and_rows_may_depend_on_other_sites():
     )
 
 
+@pytest.mark.slow
 def test_an_overflow_under_stock_mcmc_raises_with_the_mend():
     def crowded(y):
         dp_mixture("y", families.KnownVarianceNormal(), 30.0, obs=y)

@@ -50,6 +50,7 @@ def exact_posterior(shrink=1.0):
     return joint.sum(axis=(1, 2)), means
 
 
+@pytest.mark.slow
 def test_random_intercepts_match_enumeration_and_are_calibrated():
     kernel = DPSlice(model, capacity=48)
     mcmc = GrowingMCMC(kernel, num_warmup=500, num_samples=6000, num_chains=2, progress_bar=False)
@@ -114,6 +115,7 @@ def test_a_term_of_several_groups_is_refused(use):
         MCMC(DPSlice(using(use)), num_warmup=1, num_samples=1).run(KEY)
 
 
+@pytest.mark.slow
 def test_a_coupling_that_the_first_look_misses_is_caught_along_the_chain():
     def terms(b):
         return jnp.append(b[::-1, 0] ** 2, jnp.where(b[0, 0] > 50, b[1, 0], 0))

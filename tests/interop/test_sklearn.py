@@ -19,6 +19,7 @@ FRAME = pd.DataFrame(PENGUINS.data, columns=PENGUINS.columns)
 SHORT = {"split_merge": False, "num_chains": 1, "num_warmup": 10, "num_samples": 6, "alpha": 1.0}
 
 
+@pytest.mark.slow
 @parametrize_with_checks([DirichletProcessMixture(covariance_type="diag", **SHORT)])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

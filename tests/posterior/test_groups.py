@@ -28,6 +28,7 @@ def mixture(*clusters):
     return dp.Posterior(Draws(number, number, one, one, {}, *kept), family, units, table)
 
 
+@pytest.mark.slow_except("two humps", "a chain")
 @pytest.mark.parametrize("scale", [1, 1000], ids=["all points", "a sample"])
 @pytest.mark.parametrize(
     ("clusters", "expected"),

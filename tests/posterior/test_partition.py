@@ -35,6 +35,7 @@ def test_the_estimate_of_a_tiny_posterior_is_the_brute_force_optimum(name, loss)
     assert_optimal(posterior_of(run(name).labels[:, ::40]), loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["vi", "binder"])
 @settings(deadline=None, max_examples=100, derandomize=True)
 @given(

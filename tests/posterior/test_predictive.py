@@ -40,6 +40,7 @@ def batches_of(posterior, number=32):
         yield dp.Posterior(draws.at(part), posterior._family, posterior._units, posterior._table)
 
 
+@pytest.mark.slow_except("known")
 @pytest.mark.parametrize(
     ("name", "alpha", "rows"),
     [
@@ -56,6 +57,7 @@ def test_the_density_is_the_enumerated_predictive(name, alpha, rows):
     assert not exact.averages_to(values, expected * 6 / 7)  # as if the new cluster were left out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["diagonal", "full"])
 def test_the_density_integrates_to_its_marginals_and_to_one(name):
     posterior = run(name)
@@ -88,6 +90,7 @@ def test_with_learned_hyperparameters_draws_and_marginals_agree_in_the_datas_uni
     )
 
 
+@pytest.mark.slow
 def test_predictive_draws_include_new_clusters():
     posterior = run("known")
     grid = np.linspace(-10, 10, 2001)
@@ -99,6 +102,7 @@ def test_predictive_draws_include_new_clusters():
     )
 
 
+@pytest.mark.slow
 def test_bands_have_their_coverage_on_data_from_the_model():
     rng, x, family = (
         np.random.default_rng(0),
@@ -120,6 +124,7 @@ def test_bands_have_their_coverage_on_data_from_the_model():
     assert exact.averages_to(np.array(covered), 0.1)
 
 
+@pytest.mark.slow
 def test_the_random_measures_average_to_the_mean_density():
     posterior, x = run("normal"), np.array([[-6.0], [0.0], [2.0]])
     (logs,) = posterior._predictive().log_density_draws(
@@ -170,6 +175,7 @@ def test_frames_are_matched_by_name():
         posterior.density(3000, columns="mass")
 
 
+@pytest.mark.slow
 def test_a_large_grid_takes_bounded_memory():
     posterior, grid = run("normal"), np.linspace(-5, 5, 40_000)
     posterior.density_band(grid[:2], num_draws=400)

@@ -25,6 +25,7 @@ exec(ANSWERS, scope := {})
 answers = scope["answers"]
 
 
+@pytest.mark.slow
 def test_another_process_gets_the_same_answers(tmp_path):
     penguins().save(tmp_path / "run")
     script = ANSWERS + (

@@ -2,6 +2,7 @@
 
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import dpslice_jax as dp
@@ -19,6 +20,7 @@ def test_alone_it_matches_enumeration_and_a_wrong_proposal_density_fails(monkeyp
     assert not exact.matches(alone(module.birth_death, CASE, backend=CPU), truth("known"))
 
 
+@pytest.mark.slow
 def test_from_one_cluster_it_finds_groups_that_the_base_would_never_land_on():
     rng, groups = np.random.default_rng(0), np.arange(120) % 4
     data = 8 * rng.normal(size=(4, 6))[groups] + rng.laplace(size=(120, 6))

@@ -21,12 +21,14 @@ def test_enumeration_gives_the_known_posterior_of_neals_points():
     np.testing.assert_allclose(np.bincount(clusters, truth("neal"))[2:9], expected, atol=6e-6)
 
 
+@pytest.mark.slow_except("neal", "known", "normal")
 @ALPHAS
 @pytest.mark.parametrize("name", NORMAL_CASES)
 def test_matches_enumeration(name, alpha):
     assert exact.matches(run(name, alpha).labels, truth(name, alpha))
 
 
+@pytest.mark.slow_except("neal", "known", "normal")
 @ALPHAS
 @pytest.mark.parametrize("name", ["known", "normal", "diagonal", "full"])
 def test_a_sampler_with_the_wrong_concentration_fails(name, alpha):
@@ -58,6 +60,7 @@ def test_weights_that_ignore_the_counts_fail(monkeypatch):
     assert not exact.matches(run.__wrapped__("neal").labels, truth("neal"))
 
 
+@pytest.mark.slow
 def test_float64_matches_enumeration():
     with jax.enable_x64():
         posterior = run.__wrapped__("full", PRIOR, num_samples=4000)
@@ -65,6 +68,7 @@ def test_float64_matches_enumeration():
     assert exact.matches(posterior.labels, truth("full", PRIOR))
 
 
+@pytest.mark.slow
 def test_galaxies_have_the_mean_number_of_clusters_of_other_samplers():
     family = dp.families.Normal(prior_mean=20.0, kappa=0.05, shape=2.0, scale=1.0)
     posterior = dp.sample(

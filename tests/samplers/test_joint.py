@@ -92,6 +92,7 @@ def keeps_the_joint(model, n, replicates, steps, kernel=None, backend=CPU):
     return exact.averages_to(np.array(changes), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "backend"),
     [(families.MultivariateNormal(), CPU), (families.DiagonalNormal(), ARRAYS)],
@@ -102,12 +103,14 @@ def test_the_default_kernel_keeps_the_joint_distribution(family, backend):
     assert keeps_the_joint(model, 12, replicates=2000, steps=10, backend=backend)
 
 
+@pytest.mark.slow
 @BACKENDS
 def test_it_does_so_on_data_large_enough_for_batches_and_stages(backend):
     model = default_model(families.Normal(), 2500, 1)
     assert keeps_the_joint(model, 2500, replicates=500, steps=12, backend=backend)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "backend"), [("collapsed_slice", CPU), ("crp", ARRAYS)])
 def test_so_do_sweeps_over_several_windows(method, backend):
     model = default_model(families.Normal(), 40, 1)
@@ -115,6 +118,7 @@ def test_so_do_sweeps_over_several_windows(method, backend):
     assert keeps_the_joint(model, 40, replicates=1500, steps=5, kernel=kernel, backend=backend)
 
 
+@pytest.mark.slow
 def test_letting_empty_slots_into_the_hyperparameter_update_fails():
     @step
     def with_zeroed_slot(stream, it):

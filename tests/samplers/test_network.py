@@ -46,6 +46,7 @@ def test_it_matches_enumeration(tmp_path):
         posterior.density(GRAPH)
 
 
+@pytest.mark.slow
 def test_splitting_blocks_alone_matches_enumeration_and_a_wrong_ratio_fails(monkeypatch):
     assert exact.matches(alone(split_blocks, (GRAPH, FAMILY), backend=CPU), TRUTH)
     right = Anchors.divide
@@ -53,6 +54,7 @@ def test_splitting_blocks_alone_matches_enumeration_and_a_wrong_ratio_fails(monk
     assert not exact.matches(alone(split_blocks, (GRAPH, FAMILY), backend=CPU), TRUTH)
 
 
+@pytest.mark.slow
 def test_moving_all_nodes_at_once_fails(monkeypatch):
     right = network._sweep
 
@@ -73,6 +75,7 @@ def test_moving_all_nodes_at_once_fails(monkeypatch):
     assert not exact.matches(sample(num_samples=3000, split_merge=False).labels, TRUTH)
 
 
+@pytest.mark.slow
 def test_it_finds_more_planted_blocks_than_a_tile_holds_from_one():
     graph = nx.to_numpy_array(nx.planted_partition_graph(10, 12, 0.9, 0.03, seed=0))
     posterior = sample(graph, families.StochasticBlock(), init=1, num_warmup=1500, num_samples=100)

@@ -9,6 +9,7 @@ from tests import exact
 from tests.cases import CASES, PRIOR, quick, run, truth
 
 
+@pytest.mark.slow_except("crp")
 @pytest.mark.parametrize(
     ("method", "name", "alpha", "split_merge"),
     [
@@ -25,6 +26,7 @@ def test_the_exact_samplers_match_enumeration(method, name, alpha, split_merge):
     assert not exact.matches(labels, truth(name, 1.6 if alpha == 1.0 else dp.GammaPrior(3.0, 1.5)))
 
 
+@pytest.mark.slow
 def test_the_restaurant_grows_without_changing_its_draws():
     options = {"family": CASES["known"].family, "method": "crp", "num_chains": 1, "init": 1}
     small, large = (quick(capacity=c, alpha=2.0, num_samples=300, **options) for c in (4, 8))
@@ -33,6 +35,7 @@ def test_the_restaurant_grows_without_changing_its_draws():
     np.testing.assert_array_equal(small.log_likelihood, large.log_likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split_merge", [False, True])
 def test_blocked_gibbs_matches_its_finite_model_and_warns(split_merge, tmp_path):
     data, _, log_marginal = CASES["known"]
@@ -62,6 +65,7 @@ def test_blocked_gibbs_matches_its_finite_model_and_warns(split_merge, tmp_path)
     assert exact.has_mean(np.exp(logs)[None], posterior.density(-3.5))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::dpslice_jax.TruncationWarning")
 def test_blocked_gibbs_in_batches_with_components_to_spare_finds_the_clusters_and_does_not_warn():
     data = dp.datasets.three_clusters(0, 3000)

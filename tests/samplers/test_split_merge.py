@@ -11,11 +11,13 @@ from tests import exact
 from tests.cases import alone, blobs, run, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["known", "rounded"])
 def test_the_move_alone_matches_enumeration(name):
     assert exact.matches(alone(split_merge.split_merge, name), truth(name))
 
 
+@pytest.mark.slow
 def test_a_move_that_ignores_how_partners_are_chosen_fails(monkeypatch):
     right = split_merge._log_choice_ratio
 
@@ -33,6 +35,7 @@ def test_with_the_slice_sampler_it_matches_enumeration():
     assert run("normal").acceptance == {}
 
 
+@pytest.mark.slow
 def test_every_chain_finds_twelve_clusters_from_one_and_from_thirty():
     data, labels = blobs(0, 2400, 8, 12)
     too_many = dp.inference.starts.kmeans(np.random.default_rng(0), data, 30)
