@@ -118,8 +118,11 @@ def call(function: Callable[..., T], arguments: tuple[Any, ...], name: str) -> T
 
 def _unless(never: Any, array: Any) -> Any:
     """The array, made to depend on a flag that is false. A large one is not copied."""
-    if array.size <= 64:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         return lax.select(never, jnp.zeros_like(array), array)
+    if array.size <= 64:
+        # The other value must differ from any constant, or XLA drops the choice.
+        return lax.select(never, jnp.full_like(array, array == 0), array)
     corner = array[(slice(1),) * array.ndim]
     return lax.dynamic_update_slice(array, _unless(never, corner), (0,) * array.ndim)
 

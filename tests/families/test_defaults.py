@@ -133,5 +133,6 @@ def test_the_float32_pair_9999_and_0():
 @pytest.mark.slow
 def test_more_columns_than_rows():
     rng = np.random.default_rng(1)
-    data = rng.normal(size=(3, 256))[GROUPS[:90]] + rng.normal(size=(90, 256))
+    # Beyond 256 columns, some moves are left out or made less often.
+    data = rng.normal(size=(3, 280))[GROUPS[:90]] + rng.normal(size=(90, 280))
     assert_sensible(fit(data, num_chains=2), data, GROUPS[:90])
