@@ -110,6 +110,17 @@ def test_nor_do_constant_or_repeated_inputs_stop_it():
     np.testing.assert_allclose(twice(-jnp.ones(100))[:2], [4, 37])
 
 
+@pytest.mark.parametrize("value", [0, 1.0, False, np.zeros(100), np.zeros(0)])
+@pytest.mark.parametrize("reads", [False, True])
+def test_nor_does_a_step_whose_results_are_constant(value, reads):
+    def function(backend, a):
+        if reads:
+            jnp.sin(a)
+        return jnp.asarray(value)
+
+    np.testing.assert_array_equal(on(CPU, function)(jnp.ones(3)), value)
+
+
 def test_what_xla_cannot_emit_is_left_to_its_runtime():
     sort = on(CPU.quietly(), lambda _, a: jnp.sort(a))
     assert "xla_cpu_small_call" not in sort.lower(jnp.ones(3)).as_text()
@@ -152,18 +163,20 @@ def test_the_order_of_the_slots_is_a_stable_sort(values):
     np.testing.assert_array_equal(rank, np.argsort(order))
 
 
-def test_looped_factors_and_solves():
-    a, b = np.random.default_rng(0).normal(size=(2, 7, 7))
-    lower = np.linalg.cholesky(a @ a.T + np.eye(7))
+@pytest.mark.parametrize("d", [1, 7, 27])
+def test_looped_factors_and_solves(d):
+    a, b = np.random.default_rng(0).normal(size=(2, d, d))
+    lower = np.linalg.cholesky(a @ a.T + np.eye(d))
 
     def every(backend, lower, b):
         matrices = backend.algebra
-        factor = matrices.cholesky(matrices.matmul(lower, lower.T))
-        return factor, matrices.solve(lower, b), matrices.solve_right(lower, b)
+        whole = matrices.matmul(lower, lower.T)
+        factors = matrices.cholesky(whole), matrices.inverse_factor(whole)
+        return *factors, matrices.solve(lower, b), matrices.solve_right(lower, b)
 
     inverse = np.linalg.inv(lower)
     np.testing.assert_allclose(
-        on(CPU, every)(lower, b), [lower, inverse @ b, b @ inverse], atol=1e-4
+        on(CPU, every)(lower, b), [lower, inverse, inverse @ b, b @ inverse], atol=1e-4
     )
 
 

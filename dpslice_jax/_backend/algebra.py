@@ -13,6 +13,9 @@ from dpslice_jax._core import tiles
 
 # Up to this order, a plain loop in one compiled function beats a call to LAPACK.
 MOST_LOOPED = 64
+# LLVM unrolls a loop over a shorter row and does not vectorise it, so all but the shortest rows
+# are faster when padded.
+SHORTEST_VECTORISED, MOST_UNPADDED = 48, 12
 
 
 def diagonal(matrix: Array) -> Array:
@@ -27,11 +30,7 @@ class Algebra:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
     def cholesky(self, matrix: Array) -> Array:
-        # Rounding can leave a nearly singular matrix indefinite. Raising the diagonal by a few
-        # units in its last place covers that, and is itself no more than a rounding error.
-        d = len(matrix)
-        lift = 1 + 4 * math.sqrt(d) * np.finfo(matrix.dtype).eps * np.eye(d)
-        return self._factor(matrix * lift.astype(matrix.dtype))
+        return lax.linalg.cholesky(_lifted(matrix), symmetrize_input=False)
 
     def solve(self, lower: Array, right: Array) -> Array:
         """The X with `lower @ X = right`, for a lower triangular matrix."""
@@ -44,9 +43,9 @@ class Algebra:
     def invert(self, lower: Array) -> Array:
         return self.solve(lower, jnp.eye(len(lower), dtype=lower.dtype))
 
-    def inverse_factors(self, matrices: Array) -> Array:
-        """The inverse of each matrix's Cholesky factor."""
-        return jax.vmap(lambda matrix: self.invert(self.cholesky(matrix)))(matrices)
+    def inverse_factor(self, matrix: Array) -> Array:
+        """The inverse of the Cholesky factor."""
+        return self.invert(self.cholesky(matrix))
 
     def squared_norms(self, root: Array, gaps: Array) -> Array:
         """Of each column of `root @ gaps`."""
@@ -55,9 +54,6 @@ class Algebra:
             return jnp.sum(z**2, axis=0)
         # A CPU adds a few rows faster than it reduces a short axis.
         return functools.reduce(jnp.add, [row**2 for row in z])
-
-    def _factor(self, matrix: Array) -> Array:
-        return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 class LoopedAlgebra(Algebra):
@@ -72,6 +68,13 @@ class LoopedAlgebra(Algebra):
         if len(b) > b.shape[1]:
             return jnp.sum(a[:, None] * b.T[None], axis=2)
         return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+    def cholesky(self, matrix: Array) -> Array:
+        return _eliminated(_lifted(matrix)).T
+
+    def inverse_factor(self, matrix: Array) -> Array:
+        beside = jnp.hstack([_lifted(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)])
+        return _eliminated(beside)[:, len(matrix) :]
 
     def solve(self, lower: Array, right: Array) -> Array:
         index = _index(lower)[:, None]
@@ -93,19 +96,35 @@ class LoopedAlgebra(Algebra):
 
         return lax.scan(add_row, jnp.zeros_like(gaps[0]), root, unroll=len(root) <= 2)[0]
 
-    def _factor(self, matrix: Array) -> Array:
-        index = _index(matrix)
-
-        def eliminate(j: Array, work: Array) -> Array:
-            # The rows above j hold the factor's columns, and the rest what is left of the matrix.
-            row = _row(work, j)
-            column = jnp.where(index >= j, row / jnp.sqrt(_row(row, j)), 0)
-            return jnp.where((index == j)[:, None], column[None], work - jnp.outer(column, column))
-
-        return tiles.repeat(len(matrix), eliminate, matrix).T
-
 
 LIBRARY, LOOPED = Algebra(), LoopedAlgebra()
+
+
+def _lifted(matrix: Array) -> Array:
+    # Rounding can leave a nearly singular matrix indefinite. Raising the diagonal by a few
+    # units in its last place covers that, and is itself no more than a rounding error.
+    d = len(matrix)
+    lift = 1 + 4 * math.sqrt(d) * np.finfo(matrix.dtype).eps * np.eye(d)
+    return matrix * lift.astype(matrix.dtype)
+
+
+def _eliminated(matrix: Array) -> Array:
+    """From [A | B] to [L.T | inverse(L) @ B], where L is the Cholesky factor of A."""
+    order, width = len(_index(matrix)), matrix.shape[1]
+    if width > MOST_UNPADDED:
+        matrix = jnp.pad(matrix, [(0, 0), (0, max(SHORTEST_VECTORISED - width, -width % 16))])
+    columns = tiles.slots_from(0, matrix.shape[1])
+
+    def eliminate(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The last row is carried, or XLA would work it out again for each element of the update.
+        work, done, last = carry
+        work -= jnp.outer(last[:order], last)
+        row = _row(work, j)
+        row = jnp.where(columns >= j, row / jnp.sqrt(_row(row, j)), 0)
+        return work, tiles.put(done, j, row), row
+
+    start = matrix, jnp.zeros_like(matrix), jnp.zeros_like(matrix[0])
+    return tiles.repeat(order, eliminate, start)[1][:, :width]
 
 
 def _index(matrix: Array) -> Array:

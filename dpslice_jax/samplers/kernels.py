@@ -24,9 +24,14 @@ def _tries(rows: Rows) -> float:
     return 2 if rows.padded * rows.width <= 2**13 else 1 if rows.width <= 256 else 0.5
 
 
+def _sweeps(rows: Rows) -> float:
+    """A sweep visits few of many points, but then counts them all afresh."""
+    return min(1, max(0.1, 2**14 / rows.padded))
+
+
 # What the slice sampler adds for a conjugate family, unless `split_merge=False`. Each keeps the
 # posterior of the partition.
-MOVES = (repeated(split_merge, _tries), collapsed_sweep)
+MOVES = (repeated(split_merge, _tries), repeated(collapsed_sweep, _sweeps))
 # A fit costs several iterations.
 _BIRTHS = repeated(birth_death, lambda rows: 0.3)
 _SLICES = (sticks.draw_weights, sticks.draw_slices, sticks.extend_sticks)

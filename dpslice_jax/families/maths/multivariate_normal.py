@@ -88,7 +88,7 @@ class NormalInverseWishart(MomentsLikelihood):
     def log_predictive(self, statistics: Moments, data: Array) -> Array:
         mean, kappa, df, scale = self._posterior(statistics)
         d = len(mean)
-        root = self.algebra.invert(self.algebra.cholesky(scale * (1 + 1 / kappa)))
+        root = self.algebra.inverse_factor(scale * (1 + 1 / kappa))
         log_peak = log_rising((df - d + 1) / 2, d / 2) + jnp.sum(
             jnp.log(diagonal(root)) - 0.5 * math.log(math.pi)
         )
@@ -110,7 +110,7 @@ class NormalInverseWishart(MomentsLikelihood):
         shifts = (
             np.append(change, 0).astype(scale.dtype)[:, None, None] * self.rounding_variance[None]
         )
-        roots = self.algebra.inverse_factors(scale[None] + shifts)
+        roots = jax.vmap(self.algebra.inverse_factor)(scale[None] + shifts)
         pivots = jax.vmap(diagonal)(roots)
         without = (change - 1) / 2  # the change in size from leaving the point out
         log_peak = log_rising((df + without - d + 1) / 2, d / 2)
@@ -140,7 +140,7 @@ class NormalInverseWishart(MomentsLikelihood):
 
     def marginal_atom(self, atom: FullAtom, columns: np.ndarray) -> FullAtom:
         rows = self.algebra.invert(atom.root)[columns]
-        root = self.algebra.invert(self.algebra.cholesky(self.algebra.matmul(rows, rows.T)))
+        root = self.algebra.inverse_factor(self.algebra.matmul(rows, rows.T))
         return FullAtom(atom.mean[columns], root, jnp.sum(jnp.log(diagonal(root)) - LOG_TWO_PI / 2))
 
     def _posterior(self, statistics: Moments) -> tuple[Array, Array, Array, Array]:
