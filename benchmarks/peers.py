@@ -2,10 +2,12 @@
 
 Run: python -m benchmarks.peers
 
-It needs `pip install pyrichlet`, and R with bayesm (Debian's r-cran-bayesm). Each has one chain,
-on standardised columns, with alpha = 1, mu ~ N(0, S / 0.1) and S ~ InvWishart(d + 2, I).
+It needs `pip install pyrichlet`, and where R is installed, bayesm (Debian's r-cran-bayesm).
+Each has one chain, on standardised columns, with alpha = 1, mu ~ N(0, S / 0.1) and
+S ~ InvWishart(d + 2, I).
 """
 
+import shutil
 import subprocess
 import tempfile
 import warnings
@@ -81,6 +83,8 @@ def main():
     for name, (data, lengths) in cases.items():
         y = (data - data.mean(axis=0)) / data.std(axis=0)
         for sampler, length in zip((ours, pyrichlet, bayesm), lengths, strict=True):
+            if sampler is bayesm and not shutil.which("Rscript"):
+                continue
             seconds, trace = sampler(y, length)
             trace = trace[length // 5 :].astype(float)  # and so four fifths of the time
             ess = effective_draws(trace[None]) if np.ptp(trace) else 0.0
