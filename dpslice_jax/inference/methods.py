@@ -26,7 +26,7 @@ class TruncationWarning(UserWarning):
     """Blocked Gibbs ran out of components, so its posterior is not the Dirichlet process's."""
 
 
-def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
+def choose_kernel(method: str, split_merge: Any, family: Likelihood, sweeps: bool = True) -> Kernel:
     if not isinstance(split_merge, bool | np.bool_ | None):
         raise TypeError(f"split_merge must be True, False or None, but is {split_merge!r}.")
     conjugate, moves = has_marginal(family), kernels.moves_for(family)
@@ -36,7 +36,7 @@ def choose_kernel(method: str, split_merge: Any, family: Likelihood) -> Kernel:
             f"{method!r} needs a conjugate family whose likelihood factors over points, which "
             f"{type(family).__name__} is not. Use method='slice'."
         )
-    if conjugate and method != "slice":
+    if conjugate and not (method == "slice" and sweeps):
         moves = (kernels.split_merge,)
     return KERNELS[method](family, moves if split_merge is None or split_merge else ())
 

@@ -121,7 +121,9 @@ class NormalLine(MomentsLikelihood):
         n, prior = statistics.size, self.kappa * self.metric
         centre = self._design(statistics.mean)
         scatter = jnp.pad(statistics.scatter, (int(self.intercept), 0))
-        root = self.algebra.inverse_factor(prior + scatter[:-1, :-1] + n * jnp.outer(centre, centre))
+        root = self.algebra.inverse_factor(
+            prior + scatter[:-1, :-1] + n * jnp.outer(centre, centre)
+        )
         pull = (
             self.algebra.matmul(prior, self.prior_mean)
             + scatter[:-1, -1]

@@ -61,7 +61,7 @@ class DPSlice(MCMCKernel):
     Args:
         model: The NumPyro model.
         capacity: How many components each process has slots for.
-        split_merge: As for `dp.sample`. Default: yes, if the family is conjugate.
+        split_merge: Whether to try splits and merges. Default: yes, if the family is conjugate.
         init_strategy: Where the other sites start, as for `NUTS`.
         **nuts: `step_size`, `adapt_step_size`, `adapt_mass_matrix`, `dense_mass`,
             `inverse_mass_matrix`, `regularize_mass_matrix`, `target_accept_prob` or
@@ -180,7 +180,8 @@ class DPSlice(MCMCKernel):
                 )
                 faults.append(jnp.where(stray, COUPLED, FINE))
             moves = has_marginal(model.family) if self._split_merge is None else self._split_merge
-            kernel = choose_kernel("slice", moves, model.family)
+            # The collapsed sweep holds the other sites still, and so gains less than it costs.
+            kernel = choose_kernel("slice", moves, model.family, sweeps=False)
             own = backend if process.owners is None else backend.quietly()
             stream = streams.from_key(for_sweeps).fold(i)
             chains[name], info, draw, _ = kernel(own, stream, chains[name], model)
