@@ -72,7 +72,9 @@ def write(tree: T, start: Array | int, tile: T) -> T:
 
 def take(tree: T, index: Array | int) -> T:
     """Index the slot axis with indices that are in range."""
-    return jax.tree.map(lambda a: a.at[index].get(mode="clip", wrap_negative_indices=False), tree)
+    return jax.tree.map(
+        lambda a: jnp.asarray(a).at[index].get(mode="clip", wrap_negative_indices=False), tree
+    )
 
 
 def at(tree: T, slot: Array | int) -> T:
