@@ -37,7 +37,7 @@ def test_examples_run(page):
     exec(compile("\n".join(examples), page.name, "exec"), {})
 
 
-@pytest.mark.slow_except("load", "DirichletProcess", "sample_prior", "empirical_bayes")
+@pytest.mark.slow_except("DirichletProcess", "sample_prior", "empirical_bayes")
 @pytest.mark.parametrize(
     "documented",
     [

@@ -28,7 +28,7 @@ def evidence(name, rows):
     return special.logsumexp(exact.log_joint(rows, CASES[name].log_marginal, log_prior))
 
 
-@pytest.mark.slow_except("poisson")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "row"),
     [("poisson", [9, 4]), ("multinomial", [2, 0, 2]), ("regression", [5.5, 0.3, -1.0])],
@@ -100,6 +100,7 @@ def test_a_mixed_table_with_the_defaults():
         posterior.plot_density(["city", "height"])
 
 
+@pytest.mark.slow
 def test_a_mixed_table_with_text_survives_saving(tmp_path):
     frame, _, posterior = survey()
     posterior.save(tmp_path / "run")

@@ -70,6 +70,7 @@ def test_ignoring_a_real_but_thin_direction_warns_and_an_exact_sum_does_not():
         families.MultivariateNormal().prepare(read_table(np.c_[x, y, x + y].astype(np.float32)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.01, 0.05, 0.1, 0.5])
 def test_a_repeated_value_is_a_cluster(share):
     values = tied(0, share, 1)[:, 0]
@@ -88,6 +89,7 @@ def test_runs_stay_finite_with_ties_and_repeated_rows_among_distant_groups(
     assert np.isfinite(fit(data, num_chains=1).log_likelihood).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [1e3, 1e5])
 def test_distant_groups_keep_their_own_variance(distance):
     covariance = fit(apart(0, distance, np.pi / 4)).clusters().parameters["covariance"].mean

@@ -22,6 +22,7 @@ def as_one_cluster(posterior):
     return {name: found.mean[0] for name, found in posterior.clusters().parameters.items()}
 
 
+@pytest.mark.slow
 def test_a_cluster_that_the_draws_cut_up_has_the_moments_of_all_its_points():
     data = np.asarray(dp.datasets.penguins())
     found, spread = as_one_cluster(penguins()), data.std(axis=0)
