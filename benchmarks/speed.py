@@ -21,7 +21,7 @@ import numpy as np
 import dpslice_jax as dp
 from benchmarks.common import header, paper_model, row, timed, timed_apart
 from dpslice_jax import streams
-from dpslice_jax._backend import choose
+from dpslice_jax._backend import choose, programs
 
 
 def by_sample(data, chains, iterations, mesh=None):
@@ -52,13 +52,15 @@ def by_vmap(data, chains, iterations):
     return run
 
 
-CASES = (  # how, points, chains, iterations, turns
-    (by_sample, 150, 1, 20_000, 5),
-    (by_sample, 150, 64, 1000, 5),
-    (by_vmap, 150, 64, 400, 3),
-    (by_sample, 12_000, 1, 3000, 5),
-    (by_sample, 1_200_000, 1, 200, 3),
-    (by_mesh, 1_200_000, 1, 200, 3),
+TURNS = 5
+CASES = (  # how, points, chains, iterations
+    (by_sample, 150, 1, 20_000),
+    (by_sample, 150, 64, 1000),
+    (by_vmap, 150, 64, 400),
+    (by_sample, 12_000, 1, 3000),
+    (by_vmap, 12_000, 64, 50),
+    (by_sample, 1_200_000, 1, 100),
+    (by_mesh, 1_200_000, 1, 100),
 )
 NOTES = {by_sample: "", by_vmap: ", under your own `jax.vmap`", by_mesh: ", on a mesh of all cores"}
 
@@ -83,6 +85,7 @@ def floor_seconds(y, clusters):
 
 
 def main():
+    os.environ["DPSLICE_CACHE"] = "off"  # or it would hide the compiling
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
     warnings.simplefilter("ignore", dp.ConvergenceWarning)  # these runs have no warm-up
     header(
@@ -100,13 +103,14 @@ def main():
         program, path = Path(folder, "slice"), Path(folder, "data.txt")
         source = Path(__file__).with_name("slice.c")
         subprocess.run(["cc", "-O3", "-march=native", "-o", program, source, "-lm"], check=True)
-        for how, n, chains, iterations, num_turns in CASES:
+        for how, n, chains, iterations in CASES:
             data = dp.datasets.three_clusters(0, n)
             np.savetxt(path, np.column_stack([data.data, data.labels]), fmt=["%.9g", "%d"])
             ours = how(data, chains, iterations)
             jax.clear_caches()
+            programs.forget()
             compiling, turns = timed_apart(ours, 0)[0], []
-            for key in range(num_turns):
+            for key in range(TURNS):
                 length = min(iterations * chains, 20_000)
                 printed = subprocess.check_output([program, path, str(length)])
                 c_seconds, c_clusters = map(float, printed.split())

@@ -60,6 +60,7 @@ def variational_to_target(seed, data, truth):
 
 def new_process(code, patience=None):
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    env["DPSLICE_CACHE"] = "off"
     return timed(
         subprocess.run, [sys.executable, "-c", code], check=True, env=env, timeout=patience
     )[0]

@@ -9,6 +9,7 @@ out here because the kernels need three things that `jax.random` does not give:
   of the compile time, and most of the run time at small n.
 """
 
+import functools
 import math
 import zlib
 from typing import NamedTuple
@@ -20,9 +21,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dpslice_jax._backend.fusion import once
+from dpslice_jax._core.tiles import across_chains
 from dpslice_jax._core.types import AnyArray, float_type
 
 _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
+# A Gamma attempt fails at most 1 time in 20, so all of these fail about once in 10^8 draws.
+_EAGER_ATTEMPTS = 6
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -38,7 +42,8 @@ class Stream(NamedTuple):
         keys differ, and two paths collide with a chance of about 2**-63.
         """
         step = jnp.asarray(index).astype(jnp.uint32) + np.uint32(1)
-        return Stream(jnp.add(*jnp.broadcast_arrays(self.words * _MULTIPLIERS, step[..., None])))
+        mixed = jnp.add(*jnp.broadcast_arrays(self.words * _MULTIPLIERS, step[..., None]))
+        return self._replace(words=mixed)
 
     def named(self, name: str) -> "Stream":
         """The substream of a kernel's step. Adding a step then changes no other's draws."""
@@ -46,6 +51,22 @@ class Stream(NamedTuple):
 
     def split(self, count: int) -> list["Stream"]:
         return [self.fold(index) for index in range(count)]
+
+    def at(self, ids: Array, turn: Array | int = 0) -> Array:
+        return uniform_at(self, ids, turn)
+
+    def pairs(self, ids: Array) -> tuple[Array, Array]:
+        if float_type() != jnp.float32:
+            return self.at(ids, 0), self.at(ids, 1)
+        first, second = threefry(self, ids)
+        return open_unit(first, first), open_unit(second, second)
+
+
+class EagerStream(Stream):
+    """The same draws, with a rejection method's first attempts made all at once.
+
+    Each test of a loop makes an accelerator wait, where spare arithmetic costs it nothing.
+    """
 
 
 def from_key(key: Array) -> Stream:
@@ -130,8 +151,8 @@ def log_gamma(stream: Stream, shape: Array) -> Array:
     index = _counters(shape.shape)
     d = shape + 2 / 3
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, drawn = carry
+    def propose(number: Array) -> Array:
+        """Infinity marks a rejection. A NaN shape gives NaN, which ends the loop."""
         first, second = threefry(stream, index, 2 * number)
         if float_type() == jnp.float32:
             x, u = _gaussian(first, first), open_unit(second, second)
@@ -141,10 +162,18 @@ def log_gamma(stream: Stream, shape: Array) -> Array:
         log_step = jnp.log1p(t)
         # The usual test, rearranged so that it does not cancel when the shape is large.
         rejected = (t <= -1) | (jnp.log(u) > 3 * d * (log_step - t * (1 - t * (0.5 - t / 3))))
-        proposed = jnp.where(rejected, jnp.inf, 3 * log_step)
-        return number + 1, jnp.where(drawn == jnp.inf, proposed, drawn)
+        return jnp.where(rejected, jnp.inf, 3 * log_step)
 
-    # Infinity marks "not yet accepted". A NaN shape gives NaN and ends the loop.
-    start = (jnp.uint32(1), jnp.full_like(d, jnp.inf))
-    _, drawn = lax.while_loop(lambda carry: jnp.any(carry[1] == jnp.inf), attempt, start)
+    def first_accepted(drawn: Array, proposed: Array) -> Array:
+        return jnp.where(drawn == jnp.inf, proposed, drawn)
+
+    made, drawn = 0, jnp.full_like(d, jnp.inf)
+    if isinstance(stream, EagerStream):
+        made = _EAGER_ATTEMPTS
+        drawn = functools.reduce(first_accepted, jax.vmap(propose)(1 + _counters((made,))))
+    _, drawn = lax.while_loop(
+        lambda carry: across_chains(jnp.any(carry[1] == jnp.inf)),
+        lambda carry: (carry[0] + 1, first_accepted(carry[1], propose(carry[0]))),
+        (jnp.uint32(made + 1), drawn),
+    )
     return jnp.log(d) + drawn + jnp.log(uniform_at(stream, index)) / shape

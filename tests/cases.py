@@ -12,6 +12,7 @@ import dpslice_jax as dp
 from dpslice_jax import families, streams
 from dpslice_jax._backend import ARRAYS
 from dpslice_jax._backend.cpu import CPU
+from dpslice_jax._backend.dense import DENSE
 from dpslice_jax.data.tables import read_table
 from dpslice_jax.families.maths.gaussian import DiagonalAtom
 from dpslice_jax.inference import methods
@@ -97,7 +98,7 @@ def _side_by_side(*cases):
 OTHERS["mixed"] = _side_by_side(*OTHERS.values())
 CASES |= OTHERS
 PRIOR = dp.GammaPrior(2.0, 1.5)
-BACKENDS = pytest.mark.parametrize("backend", [ARRAYS, CPU], ids=["arrays", "cpu"])
+BACKENDS = pytest.mark.parametrize("backend", [ARRAYS, CPU, DENSE], ids=["arrays", "cpu", "dense"])
 
 
 @functools.cache

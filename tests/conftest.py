@@ -11,7 +11,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill t
 
 
 def pytest_configure(config):
-    # Workers, notebooks and subprocesses inherit the folder. Set it yourself to keep it.
+    # Workers, notebooks and subprocesses inherit the folders. Set them yourself to keep them.
+    if "DPSLICE_CACHE" not in os.environ:
+        programs = os.environ["DPSLICE_CACHE"] = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(programs, ignore_errors=True))
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         import jax
 

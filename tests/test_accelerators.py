@@ -1,4 +1,4 @@
-"""The array form of the kernels, which accelerators run. Lowering is not running on one."""
+"""The dense form of the kernels, which accelerators run. Lowering is not running on one."""
 
 import functools
 
@@ -8,14 +8,19 @@ import numpyro.distributions as dist
 import pytest
 
 import dpslice_jax as dp
+from benchmarks.accelerator import waits_in_a_step
 from dpslice_jax import families
-from dpslice_jax._backend import ARRAYS
+from dpslice_jax._backend import dense
+from dpslice_jax._backend.dense import DENSE
 from dpslice_jax.inference.chunk import run_chunk
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.starts import initial_states
+from dpslice_jax.samplers.moves.split_merge import split_merge
 from dpslice_jax.streams import Stream
 from tests import exact
-from tests.cases import CASES, PRIOR, prepare, run, truth
+from tests.cases import CASES, PRIOR, alone, assert_same, prepare, quick, run, truth
+from tests.samplers import test_network as network
+from tests.samplers.test_joint import default_model, keeps_the_joint
 
 MODELS = {
     "large": (np.random.default_rng(0).normal(size=(3000, 2)), None),
@@ -42,7 +47,7 @@ def exported(function, *arguments):
 
 @pytest.mark.slow_except("slice-large")
 @pytest.mark.parametrize(
-    ("method", "name", "split_merge"),
+    ("method", "name", "moves"),
     [
         ("slice", "large", True),
         ("slice", "mixed", False),
@@ -54,22 +59,20 @@ def exported(function, *arguments):
         ("collapsed_crp", "known", False),
     ],
 )
-def test_every_kernel_exports_with_full_precision_products(method, name, split_merge):
+def test_every_kernel_exports_with_full_precision_products(method, name, moves):
     model, _, table, _ = prepare(*MODELS[name], PRIOR)
     states, _ = initial_states(np.zeros((2, len(table.values)), np.int32), model, 16, None, 9, 1)
     chunk = functools.partial(
         run_chunk,
-        backend=ARRAYS,
-        kernel=choose_kernel(method, split_merge, model.family),
+        DENSE,
+        kernel=choose_kernel(method, moves, model.family),
         most_kept=2,
     )
     root, span = Stream(np.zeros(2, np.uint32)), (np.int32(0), np.int32(4), np.zeros(4, bool))
     text = exported(chunk, root, np.arange(2, dtype=np.int32), states, model, *span)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    # The others count: their entries are 0 and 1, which any precision holds.
-    of_data = [line for line in products if "tensor<32x32xf32>" not in line]
-    assert len(of_data) > 5 or name != "large"
-    assert all("HIGHEST" in line for line in of_data)
+    assert len(products) > 1 or name != "large"
+    assert all("HIGHEST" in line for line in products)
 
 
 def test_so_does_the_generative_kernel():
@@ -78,6 +81,52 @@ def test_so_does_the_generative_kernel():
 
 
 @pytest.mark.slow
-def test_vmapped_chains_match_enumeration_through_the_driver():
-    labels = run.__wrapped__("known", num_chains=7, num_samples=4000).labels
-    assert exact.matches(labels, truth("known"))
+@pytest.mark.parametrize(
+    ("method", "name", "alpha", "moves"),
+    [
+        ("slice", "neal", 1.0, False),
+        ("slice", "diagonal", PRIOR, False),
+        ("slice", "rounded", PRIOR, True),
+        ("slice", "mixed", 1.0, False),
+        ("collapsed_slice", "known", 1.0, False),
+        ("crp", "known", 1.0, False),
+        ("collapsed_crp", "known", 1.0, False),
+    ],
+)
+def test_chains_side_by_side_match_enumeration(method, name, alpha, moves):
+    options = {"method": method, "num_chains": 7, "capacity": 64}
+    labels = run.__wrapped__(name, alpha, 2500, moves, **options).labels
+    assert exact.matches(labels, truth(name, alpha))
+    assert not exact.matches(labels, truth(name, 1.6 if alpha == 1.0 else dp.GammaPrior(3.0, 1.5)))
+
+
+@pytest.mark.slow
+def test_so_do_split_merge_alone_a_custom_family_and_a_network():
+    assert exact.matches(alone(split_merge, "known", steps=2000, backend=DENSE), truth("known"))
+    family = families.Custom(dist.Normal(0.3, 2**0.5), lambda m: dist.Normal(m, 0.5**0.5))
+    custom = quick(family=family, split_merge=True, num_warmup=200, num_samples=3000, capacity=32)
+    assert exact.matches(custom.labels, truth("known"))
+    assert exact.matches(network.sample(num_samples=3000, capacity=32).labels, network.TRUTH)
+
+
+@pytest.mark.slow
+def test_the_joint_distribution_is_kept_over_several_batches_and_tiles(monkeypatch):
+    for name, value in {"BATCH_VALUES": 2**11, "SUMMARISED": 3, "OFFERED": 5}.items():
+        monkeypatch.setattr(dense, name, value)
+    model = default_model(families.Normal(), 2500, 1)
+    assert keeps_the_joint(model, 2500, replicates=300, steps=6, backend=DENSE)
+
+
+@pytest.mark.slow
+def test_chains_that_only_fill_a_call_and_growth_change_no_draw():
+    options = {"family": CASES["known"].family, "alpha": 2.0, "init": 1}
+    five, six = quick(num_chains=5, capacity=16, **options), quick(num_chains=6, **options)
+    assert five.num_components.max() > 16
+    np.testing.assert_array_equal(five.labels, six.labels[:5])
+    assert_same(six, quick(num_chains=6, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kernel", "most"), [("paper's", 6), ("default", 20)])
+def test_the_host_seldom_waits(kernel, most):
+    assert 1 <= waits_in_a_step(kernel, 3000, chains=2) <= most

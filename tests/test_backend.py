@@ -21,7 +21,8 @@ from sklearn.metrics import adjusted_rand_score
 import dpslice_jax as dp
 from dpslice_jax import families
 from dpslice_jax._backend import ARRAYS, choose, devices, one_function
-from dpslice_jax._backend.cpu import CPU, Cpu
+from dpslice_jax._backend.cpu import CPU, GUEST, Cpu
+from dpslice_jax._backend.dense import DENSE
 from dpslice_jax._backend.fusion import once
 from dpslice_jax._backend.loops import LOOPS
 from dpslice_jax.inference.methods import choose_kernel
@@ -29,7 +30,7 @@ from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.state import initial_state
 from dpslice_jax.streams import Stream
 from tests import exact
-from tests.cases import CASES, PRIOR, on, prepare, run, truth
+from tests.cases import CASES, PRIOR, on, prepare, quick, run, truth
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only for a CPU")
 STREAM, WIDE = Stream(np.zeros(2, np.uint32)), np.random.default_rng(0).normal(size=(3000, 60))
@@ -82,7 +83,7 @@ def test_an_unknown_jaxlib_falls_back_and_says_once_what_that_costs(monkeypatch)
 
 def test_the_environment_selects_the_accelerators_form(monkeypatch):
     monkeypatch.setenv("DPSLICE_BACKEND", "accelerator")
-    assert choose() == ARRAYS and devices.chains_in_a_call(7) == 7
+    assert choose() == DENSE and devices.chains_in_a_call(7) == 8
     monkeypatch.setenv("DPSLICE_BACKEND", "gpu")
     with pytest.raises(ValueError, match="DPSLICE_BACKEND"):
         choose()
@@ -151,7 +152,69 @@ def test_steps_that_fall_back_warn_once_and_agree_with_the_others(n):
         assert all(adjusted_rand_score(groups, chain[-1]) > 0.9 for chain in labels)
 
 
+@pytest.mark.slow_except("paper")
+@pytest.mark.parametrize(
+    ("name", "moves"),
+    [("normal", False), ("full", True), ("custom", False)],
+    ids=["paper", "default", "custom"],
+)
+def test_the_users_own_jit_and_vmaps_get_the_same_functions_and_draws(name, moves):
+    sampler = dp.slice_sampler(*DEFAULTS[name], PRIOR, 32, split_merge=moves)
+    state, keys = (
+        sampler.init(np.arange(len(DEFAULTS[name][0])) % 3),
+        jax.random.split(jax.random.key(0), (2, 3)),
+    )
+    nested = jax.jit(jax.vmap(jax.vmap(lambda key: sampler.step(key, state)))).lower(keys).compile()
+    assert 'xla_cpu_small_call="true"' in nested.as_text()
+    (moved, infos), (one, info) = nested(keys), sampler.step(keys[1, 2], state)
+    assert len(np.unique(infos.log_likelihood)) == 6
+    np.testing.assert_array_equal(moved.labels[1, 2], one.labels)
+    np.testing.assert_allclose(infos.log_likelihood[1, 2], info.log_likelihood, rtol=1e-5)
+
+
+@pytest.mark.parametrize("reduce", [jnp.sum, jnp.max, jnp.min, jnp.any, jnp.all, jnp.cumsum])
+@pytest.mark.parametrize("dtype", [np.float32, np.int32, bool])
+def test_a_guests_long_reductions_keep_their_values(reduce, dtype):
+    values = np.random.default_rng(0).integers(-9, 0, (3, 5000)).astype(dtype)
+    values[1, 7] = values[2] = 0
+    found = jax.jit(functools.partial(GUEST.compile, lambda _, a: reduce(a, axis=1)))(values)
+    np.testing.assert_array_equal(found, reduce(values, axis=1))
+
+
+@pytest.mark.parametrize(
+    ("quota", "most"),
+    [(["50000 100000"], 1), (["250000", "100000"], 3), (["max 100000"], 8), (["-1", "100000"], 8)],
+)
+def test_a_containers_quota_limits_the_cores(quota, most, tmp_path, monkeypatch):
+    files = [tmp_path / str(i) for i in range(len(quota))]
+    for file, text in zip(files, quota, strict=True):
+        file.write_text(f"{text}\n")
+    monkeypatch.setattr(devices, "QUOTAS", [[tmp_path / "absent"], files])
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    assert devices.cores() == most
+
+
+def test_a_few_padded_sizes_serve_all_n():
+    sizes = [(n, *devices.padding(n, 3)) for n in np.geomspace(1, 10**8, 5000).astype(int).tolist()]
+    assert all(n <= padded <= max(128, 2 * n) and not padded % batch for n, batch, padded in sizes)
+    assert len({padded for *_, padded in sizes}) < 40
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("moves", "n", "padding"), [(False, 100, (1024, 4096)), (True, 100, (512, 512))]
+)
+def test_padding_changes_no_draw(moves, n, padding, monkeypatch):
+    data = dp.datasets.three_clusters(0, n).data
+    tight = quick(data, split_merge=moves)
+    monkeypatch.setattr(devices, "padding", lambda n, width: padding)
+    roomy = quick(data, split_merge=moves)
+    np.testing.assert_array_equal(tight.labels, roomy.labels)
+    np.testing.assert_allclose(tight.log_likelihood, roomy.log_likelihood, rtol=1e-5)
+
+
 ORDER = on(CPU, lambda backend, *given: backend.largest_first(*given))
+DENSE_ORDER = on(DENSE, lambda backend, *given: backend.largest_first(*given))
 
 
 @settings(deadline=None, max_examples=50, derandomize=True)
@@ -161,10 +224,11 @@ def test_the_order_of_the_slots_is_a_stable_sort(values):
     order, rank = ORDER(padded, np.int32(len(values)))
     np.testing.assert_array_equal(order, np.argsort(-padded, kind="stable"))
     np.testing.assert_array_equal(rank, np.argsort(order))
+    np.testing.assert_array_equal(DENSE_ORDER(padded, np.int32(len(values))), (order, rank))
 
 
-@pytest.mark.parametrize("d", [1, 7, 27])
-def test_looped_factors_and_solves(d):
+@pytest.mark.parametrize(("backend", "d"), [(CPU, 1), (CPU, 7), (CPU, 27), (DENSE, 4), (DENSE, 7)])
+def test_factors_and_solves(backend, d):
     a, b = np.random.default_rng(0).normal(size=(2, d, d))
     lower = np.linalg.cholesky(a @ a.T + np.eye(d))
 
@@ -176,7 +240,7 @@ def test_looped_factors_and_solves(d):
 
     inverse = np.linalg.inv(lower)
     np.testing.assert_allclose(
-        on(CPU, every)(lower, b), [lower, inverse, inverse @ b, b @ inverse], atol=1e-4
+        on(backend, every)(lower, b), [lower, inverse, inverse @ b, b @ inverse], atol=1e-4
     )
 
 

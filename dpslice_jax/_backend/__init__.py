@@ -7,5 +7,6 @@ from dpslice_jax._backend.arrays import ARRAYS
 from dpslice_jax._backend.base import Backend
 from dpslice_jax._backend.cpu import choose
 from dpslice_jax._backend.one_function import PerformanceWarning
+from dpslice_jax._backend.portable import anywhere
 
-__all__ = ["ARRAYS", "Backend", "PerformanceWarning", "choose"]
+__all__ = ["ARRAYS", "Backend", "PerformanceWarning", "anywhere", "choose"]

@@ -1,4 +1,4 @@
-"""Products, factors and solves of one small matrix, in two forms."""
+"""Products, factors and solves of one small matrix, in three forms."""
 
 import functools
 import math
@@ -12,6 +12,7 @@ from dpslice_jax._core import tiles
 
 # Up to this order, a plain loop in one compiled function beats a call to LAPACK.
 MOST_LOOPED = 64
+MOST_UNROLLED = 6
 # LLVM unrolls a loop over a shorter row and does not vectorise it, so all but the shortest rows
 # are faster when padded.
 SHORTEST_VECTORISED, MOST_UNPADDED = 48, 12
@@ -96,7 +97,39 @@ class LoopedAlgebra(Algebra):
         return lax.scan(add_row, jnp.zeros_like(gaps[0]), root, unroll=len(root) <= 2)[0]
 
 
-LIBRARY, LOOPED = Algebra(), LoopedAlgebra()
+class UnrolledAlgebra(Algebra):
+    """Small factors and solves are written out, so an accelerator fuses them with the rest."""
+
+    def cholesky(self, matrix: Array) -> Array:
+        if len(matrix) > MOST_UNROLLED:
+            return super().cholesky(matrix)
+        rest, columns, index = _lifted(matrix), [], np.arange(len(matrix))
+        for j in index:
+            columns.append(jnp.where(index >= j, rest[:, j] / jnp.sqrt(rest[j, j]), 0))
+            rest -= jnp.outer(columns[-1], columns[-1])
+        return jnp.stack(columns, axis=1)
+
+    def solve(self, lower: Array, right: Array) -> Array:
+        if len(lower) > MOST_UNROLLED:
+            return super().solve(lower, right)
+        rows: list[Array] = []
+        for i, row in enumerate(right):
+            known = sum(lower[i, j] * earlier for j, earlier in enumerate(rows))
+            rows.append((row - known) / lower[i, i])
+        return jnp.stack(rows)
+
+    def solve_right(self, lower: Array, left: Array) -> Array:
+        return self.solve(lower.T[::-1, ::-1], left.T[::-1])[::-1].T
+
+    def squared_norms(self, root: Array, gaps: Array) -> Array:
+        if len(root) > MOST_UNROLLED:
+            return jnp.sum(self.matmul(root, gaps) ** 2, axis=0)
+        # A product this small would only write its result to memory, to be read straight back.
+        rows = (functools.reduce(jnp.add, map(jnp.multiply, row, gaps)) for row in root)
+        return functools.reduce(jnp.add, [row**2 for row in rows])
+
+
+LIBRARY, LOOPED, UNROLLED = Algebra(), LoopedAlgebra(), UnrolledAlgebra()
 
 
 def _lifted(matrix: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The operations on arrays: for accelerators, and under the user's own `jit` or `vmap`."""
+"""The operations on tiles of arrays, for a step that a CPU cannot compile into one function."""
 
 import dataclasses
 import functools
@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax._backend import algebra, batches
-from dpslice_jax._backend.base import Backend, Formulas, Padded, Uniforms
+from dpslice_jax._backend.base import Backend, Deal, Formulas, Padded, Uniforms
 from dpslice_jax._backend.batches import Batch
 from dpslice_jax._backend.choice import Choice, log_likelihoods, pick
+from dpslice_jax._backend.deals import Listed
 from dpslice_jax._backend.loops import LOOPS
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, Data, Statistics, float_type
@@ -48,9 +49,12 @@ class Arrays(Backend):
         covered = jnp.minimum(extent, slots - tiles.TILE)
         return batches.for_tiles(rows, covered, lambda start: highest >= start, add, empty), extent
 
-    def fill(self, value: Callable[[Array, Array], Array], labels: Array) -> tuple[Array, Array]:
-        values = value(tiles.slots_from(0, len(labels)), labels)
-        return values, jnp.min(values)
+    def draw_slices(
+        self, uniforms: Uniforms, rows: Padded, weights: Array, labels: Array
+    ) -> tuple[Array, Array]:
+        slices = uniforms.at(tiles.slots_from(0, len(labels))) * tiles.take(weights, labels)
+        slices = jnp.where(labels < 0, jnp.inf, slices)
+        return slices, jnp.min(slices)
 
     def allocate_under_slices(
         self,
@@ -97,9 +101,10 @@ class Arrays(Backend):
         slot_of: Callable[[Array], Array],
         count: Array,
         tree: T,
+        most: int,
     ) -> T:
-        def set_tile(start: Array, tree: T) -> T:
-            turns = tiles.slots_from(start)
+        def set_tile(start: Array, width: int, tree: T) -> T:
+            turns = tiles.slots_from(start, width)
             slots = slot_of(jnp.minimum(turns, jnp.maximum(count - 1, 0)))
             put = functools.partial(self.scatter, index=slots, wanted=turns < count)
             return jax.tree.map(
@@ -108,7 +113,7 @@ class Arrays(Backend):
                 jax.vmap(value)(slots, tiles.take(tree, slots)),
             )
 
-        return tiles.for_tiles(count, set_tile, tree)
+        return self.for_tiles(count, set_tile, tree, most)
 
     def fold_slots(self, step: Callable[[Array, T], T], extent: Array, carry: T) -> T:
         def fold_tile(start: Array, carry: T) -> T:
@@ -130,12 +135,14 @@ class Arrays(Backend):
     def scatter(self, array: Array, index: Array, values: Array, wanted: Array) -> Array:
         return batches.scatter(array, index, values, wanted)
 
-    def running_count(self, mask: Array) -> Array:
-        return batches.running_count(mask)
+    def running_count(self, counts: Array) -> Array:
+        return batches.running_count(counts)
 
-    def stage_size(self, rows: Padded) -> int:
+    def deal(self, uniforms: Uniforms, rows: Padded, member: Array, size: Array) -> Deal:
+        everyone = tiles.slots_from(0, rows.padded)
+        members = self.scatter(everyone, self.running_count(member) - 1, everyone, member)
         wanted = min(max(rows.padded // 24, 64), rows.batch, 4096)  # near a sixteenth of them
-        return 1 << (wanted - 1).bit_length()
+        return Listed.of(uniforms, members, size, 1 << (wanted - 1).bit_length())
 
 
 ARRAYS = Arrays()
@@ -153,7 +160,7 @@ def _allocate(
     def visit(start: Array, batch: Batch, choice: Choice) -> Choice:
         tile = tiles.read(atoms, start, batches.tile_size(rows))
         log_mass = log_likelihoods(family, tile, batch.take(rows.data)) + log_prior(start, batch)
-        chosen = pick(uniforms(batch.ids, start), log_mass, start, batch.take(choice))
+        chosen = pick(uniforms.at(batch.ids, start), log_mass, start, batch.take(choice))
         return batch.put(choice, chosen)
 
     nothing = jnp.full(rows.padded, -1, jnp.int32), jnp.full(rows.padded, -jnp.inf, float_type())

@@ -2,17 +2,27 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from dpslice_jax._backend.algebra import Algebra
+from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, Data, Statistics
 
 T = TypeVar("T")
-# Uniforms for some points: `(their numbers, a turn)`. Each turn gives new ones.
-Uniforms = Callable[[Array, Array | int], Array]
+
+
+class Uniforms(Protocol):
+    """Random numbers addressed by point, so that padding and batches cannot change them."""
+
+    def at(self, ids: Array, turn: Array | int = 0) -> Array:
+        """One for each of these points. Each turn gives new ones."""
+
+    def pairs(self, ids: Array) -> tuple[Array, Array]:
+        """Two for each, in float32 for the price of one."""
 
 
 class Padded(Protocol):
@@ -46,6 +56,10 @@ class Backend(abc.ABC):
     algebra: ClassVar[Algebra]
     # How many points of a point-by-point sweep choose at once.
     window: ClassVar[int]
+    # How many sticks are broken at once.
+    sticks: ClassVar[int] = tiles.TILE
+    # Whether a loop's usual trips are made before its first test.
+    is_eager: ClassVar[bool] = False
 
     def jit(self, function: Callable[..., Any], **options: Any) -> Any:
         """`jax.jit`, for a function that runs kernels on this backend."""
@@ -63,9 +77,54 @@ class Backend(abc.ABC):
         """For steps that run a NumPyro model, which is no slower here than under NumPyro."""
         return self
 
-    def compile_loop(self, loop: Callable[..., T], rows: Padded, *arguments: Any) -> T:
-        """The same for a loop over a kernel of few steps, if one unit would be faster."""
-        return loop(self, *arguments)
+    def beside(self, chains: int) -> "Backend":
+        """The backend for one of so many chains in a `map_chains`."""
+        return self
+
+    def for_tiles(
+        self, extent: Array, body: Callable[[Array, int, T], T], carry: T, slots: int
+    ) -> T:
+        """Run `body(start, width, carry)` on tiles that cover the slots below `extent`.
+
+        The body must do no harm past the extent.
+        """
+        return tiles.for_tiles(extent, lambda start, c: body(start, tiles.TILE, c), carry)
+
+    def sweep_sizes(self, rows: Padded, most: int) -> tuple[int, int]:
+        """The points that a collapsed sweep scores at once, and how many of `most` it visits."""
+        return 128, most
+
+    def take_turns(self, left: Callable[[T], Array], turn: Callable[[bool, T], T], carry: T) -> T:
+        """Run `turn(whether it may be costly, carry)` while `left` is positive.
+
+        A turn must do no harm after that. One that may not be costly can leave its work to a later.
+        """
+        return lax.while_loop(
+            lambda c: tiles.across_chains(left(c)) > 0, lambda c: turn(True, c), carry
+        )
+
+    def sum_slots(self, rows: Array, extent: Array) -> Array:
+        """The sum of the rows, (slots, points), below `extent`."""
+        return self.fold_slots(lambda k, c: c + tiles.at(rows, k), extent, jnp.zeros_like(rows[0]))
+
+    def max_slots(self, rows: Array, extent: Array, least: Array) -> Array:
+        def larger(slot: Array, top: Array) -> Array:
+            return jnp.where(tiles.at(rows, slot) > top, tiles.at(rows, slot), top)
+
+        return self.fold_slots(larger, extent, least)
+
+    def find_slots(self, masses: Array, extent: Array, first: Array, target: Array) -> Array:
+        """Where each point's sum of masses passes its target, or -1 if `first` alone does.
+
+        The sum runs from the last slot down, since those are light and uniforms are finest near 0.
+        """
+
+        def passed(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (below, chosen), slot = carry, jnp.maximum(extent - 1 - turn, 0)
+            mass = tiles.at(masses, slot)
+            return below + mass, jnp.where((below < target) & (mass > 0), slot, chosen)
+
+        return self.fold_slots(passed, extent, (first, jnp.full(len(first), -1, jnp.int32)))[1]
 
     @abc.abstractmethod
     def map_chains(self, function: Callable[..., T], *chains: Any) -> T:
@@ -78,8 +137,10 @@ class Backend(abc.ABC):
         """Each slot's statistics, and the number of slots in use."""
 
     @abc.abstractmethod
-    def fill(self, value: Callable[[Array, Array], Array], labels: Array) -> tuple[Array, Array]:
-        """A positive `value(points' numbers, their labels)` for every point, and the least."""
+    def draw_slices(
+        self, uniforms: Uniforms, rows: Padded, weights: Array, labels: Array
+    ) -> tuple[Array, Array]:
+        """A uniform share of each point's weight, infinite on the padding, and the least."""
 
     @abc.abstractmethod
     def allocate_under_slices(
@@ -116,8 +177,12 @@ class Backend(abc.ABC):
         slot_of: Callable[[Array], Array],
         count: Array,
         tree: T,
+        most: int,
     ) -> T:
-        """Set each of the slots `slot_of(0)` to `slot_of(count - 1)` to `value(it, its entry)`."""
+        """Set each of the slots `slot_of(0)` to `slot_of(count - 1)` to `value(it, its entry)`.
+
+        `count` is never above `most`.
+        """
 
     @abc.abstractmethod
     def fold_slots(self, step: Callable[[Array, T], T], extent: Array, carry: T) -> T:
@@ -139,9 +204,47 @@ class Backend(abc.ABC):
         """Set `array[index] = values` where `wanted`. Those indices are distinct."""
 
     @abc.abstractmethod
-    def running_count(self, mask: Array) -> Array:
-        """The cumulative sum of a mask, in int32."""
+    def running_count(self, counts: Array) -> Array:
+        """The cumulative sum of a mask, or of small counts, in int32."""
 
     @abc.abstractmethod
-    def stage_size(self, rows: Padded) -> int:
-        """The most points in one stage of a sequential proposal: a power of two."""
+    def deal(self, uniforms: Uniforms, rows: Padded, member: Array, size: Array) -> "Deal":
+        """A random order of the `size` points in a mask. A size of 0 skips them all."""
+
+
+class Stage(NamedTuple):
+    """Some points that take their turn together."""
+
+    ids: Array
+    live: Array  # bool; the others only fill up the arrays
+    take: Callable[[Any], Any]  # their part of a pytree of (..., padded) arrays
+
+
+class Dealt(NamedTuple):
+    place: Array  # () how far along the order
+    marks: Array  # (padded,) bool
+    carry: Any
+
+
+class Deal(Protocol):
+    """An order of some points, for a proposal that takes them in stages of growing size.
+
+    The order and its stages depend on nothing but those points and the uniforms.
+    """
+
+    @property
+    def end(self) -> Array:
+        """The last place."""
+
+    def advance(
+        self,
+        backend: Backend,
+        visit: Callable[[Stage, Any], tuple[Array, Any]],
+        known: Callable[[Any], Array],
+        so_far: Dealt,
+        limit: Array,
+    ) -> Dealt:
+        """Go on to the place `limit`. `visit` gives a stage's marks, and the carry after it.
+
+        `known(carry)` is how many points the proposal has learned from.
+        """

@@ -1,4 +1,4 @@
-"""Loops over the points in batches, for the array form of the operations.
+"""Loops over the points in batches, for the array forms of the operations.
 
 Large data is cut into strips of 32 points. A light component concerns few points, so a loop
 can visit only the strips that hold one. That is what makes an iteration cost O(nH), not O(nK).
@@ -90,17 +90,24 @@ def scatter(array: Array, index: Array, values: Array, wanted: Array) -> Array:
     return array.at[jnp.where(wanted, index, len(array))].set(values, mode="drop")
 
 
-def _for_all(rows: Padded, wanted: Array, body: Callable[[Batch, T], T], carry: T) -> T:
+def in_order(count: Array | int, size: int, body: Callable[[Batch, T], T], carry: T) -> T:
+    """Run `body` on the first so many batches of adjacent points."""
+
     def visit(number: Array, carry: T) -> T:
-        start = number * rows.batch
+        start = number * size
 
         def put(a: Array, new: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(a, new, start, -1, allow_negative_indices=False)
 
-        take = functools.partial(tiles.window, first=start, width=rows.batch)
-        return body(_batch(tiles.slots_from(start, rows.batch), take, put), carry)
+        take = functools.partial(tiles.window, first=start, width=size)
+        return body(_batch(tiles.slots_from(start, size), take, put), carry)
 
-    return tiles.repeat(wanted.astype(jnp.int32) * (rows.padded // rows.batch), visit, carry)
+    return tiles.repeat(count, visit, carry)
+
+
+def _for_all(rows: Padded, wanted: Array, body: Callable[[Batch, T], T], carry: T) -> T:
+    count = wanted.astype(jnp.int32) * (rows.padded // rows.batch)
+    return in_order(count, rows.batch, body, carry)
 
 
 def _for_strips(rows: Padded, wanted: Array, body: Callable[[Batch, T], T], carry: T) -> T:

@@ -1,7 +1,10 @@
 """Choosing among components, a tile at a time."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from dpslice_jax._backend.base import Formulas
@@ -24,14 +27,14 @@ def pick(uniform: Array, log_mass: Array, start: Array, so_far: Choice) -> Choic
     """
     # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
     log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
-    labels = [start + jnp.int32(k) for k in range(len(log_mass))]
     # With a comparison of our own, XLA fuses this; its library's maximum is slow on a short axis.
     floor = jnp.finfo(log_mass.dtype).min
     top = jnp.maximum(
         lax.reduce(log_mass, floor, lambda a, b: jnp.where(a > b, a, b), (0,)), so_far[1]
     )
-    options = list(zip(labels, jnp.exp(log_mass - top[None]), strict=True))[::-1]
-    options.append((so_far[0], jnp.exp(so_far[1] - top)))
+    masses = jnp.exp(log_mass - top[None])
+    options: list[Any] = [(np.int32(k), mass) for k, mass in enumerate(masses)][::-1]
+    options.append((so_far[0] - start, jnp.exp(so_far[1] - top)))
 
     below = [jnp.zeros_like(top)]
     for _, mass in options:
@@ -40,4 +43,4 @@ def pick(uniform: Array, log_mass: Array, start: Array, so_far: Choice) -> Choic
     chosen = options[-1][0]
     for (label, mass), passed in zip(options, below, strict=False):
         chosen = jnp.where((passed < target) & (mass > 0), label, chosen)
-    return chosen, top + jnp.log(below[-1])
+    return start + chosen, top + jnp.log(below[-1])

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 
 import jax
 
-from dpslice_jax._backend import batches, devices, one_function
+from dpslice_jax._backend import devices, one_function
 from dpslice_jax._backend.arrays import ARRAYS, Arrays
-from dpslice_jax._backend.base import Backend, Padded
+from dpslice_jax._backend.base import Backend
+from dpslice_jax._backend.dense import DENSE
 from dpslice_jax._backend.loops import LOOPS
 
 T = TypeVar("T")
@@ -19,13 +20,14 @@ T = TypeVar("T")
 class Cpu(Arrays):
     """It compiles each step into one function of plain loops. Between steps it works on arrays.
 
-    It needs its own `jit`, and cannot run under `vmap`.
+    It cannot run under `vmap`. It needs its own `jit`, unless it is a `guest` in the user's.
     """
 
     warns: bool = True
+    guest: bool = False
 
     def quietly(self) -> Backend:
-        return Cpu(warns=False)
+        return dataclasses.replace(self, warns=False)
 
     def jit(self, function: Callable[..., Any], **options: Any) -> Any:
         return jax.jit(function, compiler_options=one_function.OPTIONS, **options)
@@ -33,7 +35,7 @@ class Cpu(Arrays):
     def compile(self, step: Callable[..., T], *arguments: Any) -> T:
         name = getattr(step, "__name__", "step")
         try:
-            return one_function.call(functools.partial(step, LOOPS), arguments, name)
+            return one_function.call(functools.partial(step, LOOPS), arguments, name, self.guest)
         except one_function.PrefersLibrary:
             pass
         except one_function.Unsupported as found:
@@ -46,17 +48,15 @@ class Cpu(Arrays):
                 )
         return step(self, *arguments)
 
-    def compile_loop(self, loop: Callable[..., T], rows: Padded, *arguments: Any) -> T:
-        # On few points, the calls between a kernel's steps are a third of its time.
-        return self.compile(loop, *arguments) if batches.is_small(rows) else loop(self, *arguments)
-
     def map_chains(self, function: Callable[..., T], *chains: Any) -> T:
         return LOOPS.map_chains(function, *chains)
 
 
-CPU = Cpu()
+CPU, GUEST = Cpu(), Cpu(warns=False, guest=True)
 
 
 def choose() -> Backend:
     """The backend for a loop that this library compiles itself."""
-    return ARRAYS if devices.is_accelerator() or not one_function.is_available() else CPU
+    if devices.is_accelerator():
+        return DENSE
+    return CPU if one_function.is_available() else ARRAYS

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -15,44 +17,55 @@ SMALL = 2048
 BATCH_UNIT = 256
 # And at least this much padding follows the last point, to fill up a batch of scattered strips.
 SPARE = 32
-# On a CPU, chains share a call only if that leaves at least this many calls.
-FEWEST_CALLS = 8
+# A container's share of the CPU, under each version of Linux's control groups.
+QUOTAS = (
+    ("/sys/fs/cgroup/cpu.max",),
+    ("/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"),
+)
 _limiting = threading.Lock()
 
 
-def is_accelerator() -> bool:
-    """Whether to work as on an accelerator. `DPSLICE_BACKEND=accelerator` asks for it anywhere."""
+def is_forced() -> bool:
+    """Whether `DPSLICE_BACKEND=accelerator` asks for an accelerator's form on any device."""
     wanted = os.environ.get("DPSLICE_BACKEND", "")
     if wanted not in ("", "accelerator"):
         raise ValueError(f"DPSLICE_BACKEND is {wanted!r}. Set it to 'accelerator', or unset it.")
-    return bool(wanted) or jax.default_backend() != "cpu"
+    return bool(wanted)
+
+
+def is_accelerator() -> bool:
+    return is_forced() or jax.default_backend() != "cpu"
+
+
+def bucket(size: int) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12 and so on. Sizes in one bucket share a program."""
+    power = 1 << (size - 1).bit_length()
+    return 3 * power // 4 if size <= 3 * power // 4 else power
 
 
 def padding(n: int, width: int) -> tuple[int, int]:
-    """The batch and the padded length for n points of so many values."""
+    """A CPU's batch, which fits its cache, and the padded length for n points of so many values."""
     if n <= SMALL:
         return (max(128, 1 << (n - 1).bit_length()),) * 2
-    # A CPU wants a batch in its cache; an accelerator wants few, large batches.
-    values = 2**23 if is_accelerator() else 2**15
-    most = max(512, min(values // 4, values // width))
-    batches = -(-(n + SPARE) // most)
-    batch = -(-(n + SPARE) // (batches * BATCH_UNIT)) * BATCH_UNIT
-    return batch, batches * batch
+    padded, most = bucket(n + SPARE), max(512, min(2**13, 2**15 // width))
+    return math.gcd(padded, 1 << most.bit_length() - 1), padded
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may run on, and that its container's quota can keep busy."""
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    found = found or 1
+    for files in QUOTAS:
+        with contextlib.suppress(OSError, ValueError):  # no such file, or "max" for no limit
+            quota, period = map(int, " ".join(Path(name).read_text() for name in files).split())
+            if quota > 0:
+                found = min(found, -(-quota // period))
+    return found
 
 
 def chains_in_a_call(chains: int) -> int:
-    """An accelerator takes all the chains at once, and a CPU shares calls among its cores.
-
-    There a few chains get a call each. Many go in equal groups, since a call costs a millisecond.
-    """
-    if is_accelerator():
-        return chains
-    most = chains // max(cores(), FEWEST_CALLS)
-    return max(size for size in range(1, max(most, 1) + 1) if chains % size == 0)
+    """An accelerator takes all the chains at once, and a CPU shares single ones among its cores."""
+    return bucket(chains) if is_accelerator() else 1
 
 
 @contextlib.contextmanager

@@ -12,17 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax._backend import algebra, devices
-from dpslice_jax._backend.base import Backend, Formulas, Padded, Uniforms
+from dpslice_jax._backend import algebra, devices, summaries
+from dpslice_jax._backend.base import Backend, Deal, Formulas, Padded, Uniforms
+from dpslice_jax._backend.deals import Listed
+from dpslice_jax._backend.summaries import STRIP
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, Data, Statistics, float_type
 
 T = TypeVar("T")
-
-# Points that are taken together. LLVM would unroll a shorter loop, and not vectorise it.
-STRIP = 128
-# With more values in a point than this, sorting by label costs less than a pass for each cluster.
-MOST_UNSORTED = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,19 +35,22 @@ class Loops(Backend):
     def summarise(
         self, family: Formulas, rows: Padded, labels: Array, slots: int
     ) -> tuple[Statistics, Array]:
-        if rows.width > MOST_UNSORTED:
-            return _summarise_sorted(family, rows, labels, slots)
-        return _summarise_by_masks(family, rows, labels, slots)
+        how = summaries.by_sorting if rows.width > summaries.MOST_UNSORTED else summaries.by_masks
+        return how(family, rows, labels, slots)
 
-    def fill(self, value: Callable[[Array, Array], Array], labels: Array) -> tuple[Array, Array]:
-        def fill_strip(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def draw_slices(
+        self, uniforms: Uniforms, rows: Padded, weights: Array, labels: Array
+    ) -> tuple[Array, Array]:
+        of_labels = tiles.lookup(weights, jnp.inf)
+
+        def draw_strip(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             first = number * STRIP
-            own = value(tiles.slots_from(first, STRIP), tiles.read(labels, first, STRIP))
-            values = tiles.write(carry[0], first, own)
-            return values, jnp.minimum(carry[1], _least(tiles.read(values, first, STRIP)))
+            own = _uniforms(uniforms, first) * of_labels(tiles.read(labels, first, STRIP))
+            slices = tiles.write(carry[0], first, own)
+            return slices, jnp.minimum(carry[1], _least(tiles.read(slices, first, STRIP)))
 
-        start = jnp.zeros(len(labels), float_type()), jnp.full((), jnp.inf, float_type())
-        return tiles.repeat(len(labels) // STRIP, fill_strip, start)
+        start = jnp.full(rows.padded, jnp.inf, float_type()), jnp.full((), jnp.inf, float_type())
+        return tiles.repeat(summaries.runs(rows, STRIP), draw_strip, start)
 
     def allocate_under_slices(
         self,
@@ -99,6 +99,7 @@ class Loops(Backend):
         slot_of: Callable[[Array], Array],
         count: Array,
         tree: T,
+        most: int,
     ) -> T:
         def set_slot(turn: Array, tree: T) -> T:
             slot = slot_of(turn)
@@ -128,7 +129,7 @@ class Loops(Backend):
         return tiles.repeat(extent, place, (slots, slots))
 
     def gather(self, data: Data, index: Array) -> Data:
-        return _gather(data, index)
+        return summaries.gather_columns(data, index)
 
     def scatter(self, array: Array, index: Array, values: Array, wanted: Array) -> Array:
         def one(i: Array, array: Array) -> Array:
@@ -138,111 +139,44 @@ class Loops(Backend):
 
         return tiles.repeat(len(index), one, array)
 
-    def running_count(self, mask: Array) -> Array:
-        return lax.scan(lambda total, one: (total + one,) * 2, jnp.int32(0), mask)[1]
+    def running_count(self, counts: Array) -> Array:
+        return lax.scan(
+            lambda total, one: (total + one,) * 2, jnp.int32(0), counts.astype(jnp.int32)
+        )[1]
 
-    def stage_size(self, rows: Padded) -> int:
-        return 128 if rows.padded <= devices.SMALL else 256
+    def deal(self, uniforms: Uniforms, rows: Padded, member: Array, size: Array) -> Deal:
+        def add(point: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Every point is written, and the next writes over one that is no member.
+            members, found = carry
+            return tiles.put(members, found, point), found + tiles.at(member, point).astype(
+                jnp.int32
+            )
+
+        start = jnp.zeros(rows.padded, jnp.int32), jnp.int32(0)
+        members, _ = tiles.repeat(jnp.where(size > 0, rows.n, 0), add, start)
+        return Listed.of(uniforms, members, size, 128 if rows.padded <= devices.SMALL else 256)
 
 
 LOOPS = Loops()
+
+
+def _uniforms(uniforms: Uniforms, first: Array) -> Array:
+    """For a strip. A pair is held as a complex number, or XLA would hash once for each half."""
+
+    def halves(both: Array) -> Array:
+        strip = tiles.write(jnp.zeros(STRIP, both.real.dtype), 0, both.real)
+        return tiles.write(strip, len(both), both.imag)
+
+    def draw(uniforms: Uniforms, first: Array) -> Array:
+        return lax.complex(*uniforms.pairs(tiles.slots_from(first, STRIP // 2)))
+
+    return LOOPS.apart(halves, first, LOOPS.apart(draw, first, uniforms, first))
 
 
 def _least(values: Array) -> Array:
     """The bits of positive floats have their order, and reduce faster."""
     bits = jnp.int32 if values.dtype == jnp.float32 else jnp.int64
     return lax.bitcast_convert_type(jnp.min(lax.bitcast_convert_type(values, bits)), values.dtype)
-
-
-def _gather(data: Data, index: Array) -> Data:
-    def gather(array: Array) -> Array:
-        if array.ndim != 2 or len(array) == 1:
-            return jnp.take(array, index, axis=-1, mode="clip")
-        # Column by column, or XLA would lay the result out with the points on the slow axis.
-        return lax.map(lambda column: tiles.take(column, index), array)
-
-    return jax.tree.map(gather, data)
-
-
-def _summarise_by_masks(
-    family: Formulas, rows: Padded, labels: Array, slots: int
-) -> tuple[Statistics, Array]:
-    piece = max(size for size in range(STRIP, 8 * STRIP + 1, STRIP) if rows.batch % size == 0)
-    empty = tiles.zeros(family.empty_statistics(rows.data), slots)
-
-    def add_piece(number: Array, carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
-        own = tiles.read(labels, number * piece, piece)
-        data = tiles.window(rows.data, number * piece, piece)
-
-        def add_slot(carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
-            totals, slot = carry
-            both = family.combine(tiles.at(totals, slot), family.statistics(data, own == slot))
-            return tiles.put(totals, slot, both), jnp.max(jnp.where(own < slot, own, -1))
-
-        highest = jnp.max(own)
-        totals, _ = lax.while_loop(lambda carry: carry[1] >= 0, add_slot, (carry[0], highest))
-        return totals, jnp.maximum(carry[1], highest + 1)
-
-    pieces = lax.div(rows.n + (piece - 1), jnp.int32(piece))
-    return tiles.repeat(pieces, add_piece, (empty, jnp.int32(0)))
-
-
-def _summarise_sorted(
-    family: Formulas, rows: Padded, labels: Array, slots: int
-) -> tuple[Statistics, Array]:
-    empty = family.empty_statistics(rows.data)
-
-    def add_batch(number: Array, carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
-        totals, extent = carry
-        first = number * rows.batch
-        own = tiles.read(labels, first, rows.batch)
-        extent = jnp.maximum(extent, jnp.max(own) + 1)
-        used = jnp.minimum(extent, slots)
-        order, ends = _sort(own, jnp.minimum(rows.n - first, rows.batch), slots, used, STRIP)
-
-        def add_slot(slot: Array, carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
-            totals, begin = carry
-            end = tiles.at(ends, slot)
-
-            def add_strip(number: Array, found: Statistics) -> Statistics:
-                start = begin + number * STRIP
-                data = _gather(rows.data, first + tiles.read(order, start, STRIP))
-                return family.combine(
-                    found, family.statistics(data, tiles.slots_from(start, STRIP) < end)
-                )
-
-            found = tiles.repeat(
-                lax.div(end - begin + (STRIP - 1), jnp.int32(STRIP)), add_strip, empty
-            )
-            return tiles.put(totals, slot, family.combine(tiles.at(totals, slot), found)), end
-
-        return tiles.repeat(used, add_slot, (totals, jnp.int32(0)))[0], extent
-
-    start = tiles.zeros(empty, slots), jnp.int32(0)
-    return tiles.repeat(rows.padded // rows.batch, add_batch, start)
-
-
-def _sort(labels: Array, n: Array, slots: int, used: Array, spare: int) -> tuple[Array, Array]:
-    """A counting sort of the first n labels: their order, and where each label's run ends."""
-
-    def count(i: Array, counts: Array) -> Array:
-        label = tiles.at(labels, i)
-        return tiles.put(counts, label, tiles.at(counts, label) + 1)
-
-    counts = tiles.repeat(n, count, jnp.zeros(slots, jnp.int32))
-
-    def begin(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return tiles.put(carry[0], slot, carry[1]), carry[1] + tiles.at(counts, slot)
-
-    def place(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        order, cursors = carry
-        label = tiles.at(labels, i)
-        cursors = tiles.put(cursors, label, tiles.at(cursors, label) + 1)
-        # Reading the cursor after its update lets XLA update it in place.
-        return tiles.put(order, tiles.at(cursors, label) - 1, i), cursors
-
-    cursors, _ = tiles.repeat(used, begin, (jnp.zeros_like(counts), jnp.int32(0)))
-    return tiles.repeat(n, place, (jnp.zeros(len(labels) + spare, jnp.int32), cursors))
 
 
 def _allocate(
@@ -291,7 +225,7 @@ def _allocate(
 
         masses, total = tiles.repeat(seen, accumulate, (masses, jnp.zeros(STRIP, dtype)))
         ids = tiles.slots_from(first, STRIP)
-        target = uniforms(ids, 0) * total
+        target = _uniforms(uniforms, first) * total
 
         def passed(slot: Array, label: Array) -> Array:
             return label + (tiles.at(masses, slot) >= target).astype(jnp.int32)
@@ -300,4 +234,4 @@ def _allocate(
         return tiles.write(labels, first, jnp.where(ids < rows.n, label, -1)), masses
 
     start = jnp.full(rows.padded, -1, jnp.int32), jnp.zeros((slots, STRIP), dtype)
-    return tiles.repeat(lax.div(rows.n + (STRIP - 1), jnp.int32(STRIP)), allocate_strip, start)[0]
+    return tiles.repeat(summaries.runs(rows, STRIP), allocate_strip, start)[0]

@@ -20,6 +20,8 @@ import jaxlib
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from dpslice_jax._backend import shield
+
 T = TypeVar("T")
 
 # The attribute is not a documented interface, and XLA aborts on what it cannot emit. So it
@@ -27,6 +29,7 @@ T = TypeVar("T")
 RELEASES = ("0.10", "0.11", "0.12")
 _PRIMITIVES = """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call
+    complex imag real
     concatenate cond convert_element_type copy cos cumsum custom_jvp_call custom_vjp_call
     custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice empty2 eq erf
     erf_inv erfc eval_jaxpr exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
@@ -84,8 +87,13 @@ def warn_once(cause: str, message: str) -> None:
         warnings.warn(message, PerformanceWarning, stacklevel=2)
 
 
-def call(function: Callable[..., T], arguments: tuple[Any, ...], name: str) -> T:
-    """`function(*arguments)` as one function, under a jit with `OPTIONS` and no vmap."""
+def call(
+    function: Callable[..., T], arguments: tuple[Any, ...], name: str, guest: bool = False
+) -> T:
+    """`function(*arguments)` as one function, under no vmap.
+
+    The jit around it must have `OPTIONS`, unless this is a `guest` there.
+    """
     given = {id(leaf) for leaf in jax.tree.leaves(arguments)}
     found: dict[str, Any] = {}
 
@@ -95,11 +103,12 @@ def call(function: Callable[..., T], arguments: tuple[Any, ...], name: str) -> T
         return [leaf for leaf in found["leaves"] if id(leaf) not in given]
 
     traced = jax.make_jaxpr(new_values)()
-    if primitives := unsupported(traced.jaxpr):
+    if primitives := unsupported(traced.jaxpr, guest):
         raise Unsupported(primitives)
+    jaxpr = shield.shielded(traced.jaxpr) if guest else traced.jaxpr
 
     def body(inputs: list[Any]) -> list[Any]:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        outputs = jax.core.eval_jaxpr(jaxpr, inputs)
         # XLA 0.10 aborts if an input turns out unused. A square is never 2 modulo 2**32, but
         # XLA does not know that, so this uses them all and changes nothing.
         total = sum((_first_word(a) for a in inputs if a.size), jnp.int32(0))
@@ -133,7 +142,7 @@ def _first_word(array: Any) -> Any:
     return array.ravel()[0].astype(jnp.int32)
 
 
-def unsupported(jaxpr: Any) -> set[str]:
+def unsupported(jaxpr: Any, guest: bool = False) -> set[str]:
     """The primitives of a traced function that cannot be part of one function."""
     names, pending, seen = set(), [jaxpr], set()
     while pending:
@@ -146,4 +155,4 @@ def unsupported(jaxpr: Any) -> set[str]:
                 if id(inner) not in seen:
                     seen.add(id(inner))
                     pending.append(inner)
-    return names - set(_PRIMITIVES.split())
+    return names - (set(_PRIMITIVES.split()) - (shield.UNSAFE if guest else set()))

@@ -40,10 +40,11 @@ def overlaps(rows: Sequence[np.ndarray], partition: np.ndarray, sizes: Any = Non
     """
     width = int(partition.max()) + 1
     sizes = [int(row.max()) + 1 for row in rows] if sizes is None else sizes
-    tables = [
-        np.bincount(row.astype(np.intp) * width + partition, minlength=size * width)
-        for row, size in zip(rows, sizes, strict=True)
-    ]
+    sizes, step, tables = np.asarray(sizes, np.intp), max(1, 2**16 // len(partition)), []
+    for first in range(0, len(rows), step):  # several short rows at once
+        ends = np.cumsum(own := sizes[first : first + step])
+        cells = (np.array(rows[first : first + step]) + (ends - own)[:, None]) * width + partition
+        tables.append(np.bincount(cells.ravel(), minlength=ends[-1] * width))
     return np.concatenate(tables, dtype=np.int32).reshape(-1, width)
 
 

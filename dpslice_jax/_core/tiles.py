@@ -49,6 +49,11 @@ def for_tiles(extent: Array, body: Callable[[Array, T], T], carry: T, width: int
 
 def repeat(count: Array | int, body: Callable[[Array, T], T], carry: T) -> T:
     """Run `body(turn, carry)` so many times, counting in int32 whatever the float type."""
+    if isinstance(count, int):  # a device runs a loop of known length without asking the host
+        if count == 1:
+            return body(jnp.int32(0), carry)
+        turns = jnp.int32(0), carry
+        return lax.scan(lambda c, _: ((c[0] + 1, body(*c)), None), turns, length=count)[0][1]
     return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, carry)
 
 
@@ -107,4 +112,19 @@ def masked_sum(live: Array, tile: T) -> T:
     """Sum a tile's live slots. Whatever the others hold, NaN included, stays out."""
     return jax.tree.map(
         lambda a: jnp.sum(jnp.where(live.reshape(-1, *[1] * (a.ndim - 1)), a, 0), axis=0), tile
+    )
+
+
+def widened(tree: T, slots: int) -> T:
+    """With zeros added, up to so many slots."""
+    return jax.tree.map(lambda a: jnp.pad(a, [(0, slots - len(a))] + [(0, 0)] * (a.ndim - 1)), tree)
+
+
+def lookup(values: Array, of_padding: float) -> Callable[[Array], Array]:
+    """From labels to their slots' values. The last slot holds no cluster, so -1 can stand there."""
+    size = 1 << (len(values) - 1).bit_length()
+    table = jnp.pad(values[:-1], (0, size + 1 - len(values)), constant_values=of_padding)
+    # A mask costs less than keeping each label within bounds.
+    return lambda labels: table.at[labels & (size - 1)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
     )

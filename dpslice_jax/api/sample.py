@@ -15,7 +15,7 @@ from dpslice_jax.inference.layout import Layout
 from dpslice_jax.inference.mesh import MeshPlacement
 from dpslice_jax.inference.methods import checked_truncation, choose_kernel, warn_if_binding
 from dpslice_jax.inference.model import build_model, checked_process, read_data
-from dpslice_jax.inference.placement import Placement
+from dpslice_jax.inference.placement import place
 from dpslice_jax.inference.recording import Recorder, Schedule, draws_in_budget
 from dpslice_jax.inference.starts import initial_states, starting_labels
 from dpslice_jax.processes import DirichletProcess
@@ -157,9 +157,8 @@ def sample(
             "shards of the mesh": layout.shards if layout else 1,
         }
         checkpoint = Checkpoint(checkpoint, prepared, family, settings, adaptive)
-    placement = (
-        MeshPlacement(root, kernel, model, layout) if layout else Placement(root, kernel, model)
-    )
+    chain = root, kernel, model
+    placement = MeshPlacement(*chain, layout) if layout else place(*chain)
     chains = Chains(placement, states, schedule, limit, checkpoint)
     budget = max_iterations or run_length.default_budget(model, states, placement.total)
 

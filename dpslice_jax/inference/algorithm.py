@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from dpslice_jax import streams
-from dpslice_jax._backend import ARRAYS
+from dpslice_jax._backend import Backend, anywhere, devices
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import is_traced
+from dpslice_jax._core.types import float_type
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.model import build_model, checked_process
 from dpslice_jax.inference.starts import checked_labels, without_gaps
@@ -63,7 +64,7 @@ def slice_sampler(
     """
     model, _, table, _ = build_model(data, family, checked_process(alpha, process))
     kernel = choose_kernel("slice", split_merge, model.family)
-    advance = functools.partial(_step, kernel=kernel)
+    advance = functools.partial(_step, kernel=kernel, forced=devices.is_forced())
     return as_algorithm(
         model, len(table.values), capacity, advance, count("num_warmup", num_warmup, least=0)
     )
@@ -101,7 +102,15 @@ def as_algorithm(
     return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
 
 
-@functools.partial(jax.jit, static_argnames="kernel")
-def _step(key: jax.Array, state: State, model: Model, kernel: Kernel) -> tuple[State, Info]:
-    state, info, _, _ = kernel(ARRAYS, streams.from_key(key), state, model)
-    return state, info
+@functools.partial(jax.jit, static_argnames=("kernel", "forced"))
+def _step(
+    key: jax.Array, state: State, model: Model, kernel: Kernel, forced: bool
+) -> tuple[State, Info]:
+    """`forced` keeps what was traced for one backend from serving another."""
+
+    def one(backend: Backend, *arguments: Any) -> tuple[State, Info]:
+        return kernel(backend, *arguments)[:2]
+
+    number = jnp.int32(0)
+    info = Info(jnp.array(False), number, number, jnp.zeros((), float_type()))
+    return anywhere(one, (state, info), kernel.is_short(model), streams.from_key(key), state, model)

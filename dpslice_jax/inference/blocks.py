@@ -3,7 +3,6 @@
 Everything is padded to blocks of a fixed size, so one compiled function serves any query.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpslice_jax._backend import ARRAYS, Backend, programs
 from dpslice_jax.streams import float_type
 
 POINT_BLOCK = 256
@@ -28,15 +28,17 @@ def map_rows(function: Callable[..., Any], shared: Any, rows: Any, block: int = 
     """`function(shared, row)` for each row of a pytree of arrays."""
     total = len(jax.tree.leaves(rows)[0])
     shared, rows = in_float_type((shared, rows))
+    mapped = programs.program(
+        ARRAYS, _mapped, shared, _at(rows, np.arange(block)), function=function
+    )
     parts = [
-        jax.device_get(_mapped(function, shared, _at(rows, np.arange(start, start + block))))
+        jax.device_get(mapped(shared, _at(rows, np.arange(start, start + block))))
         for start in range(0, total, block)
     ]
     return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:total], *parts)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _mapped(function: Callable[..., Any], shared: Any, rows: Any) -> Any:
+def _mapped(_: Backend, shared: Any, rows: Any, function: Callable[..., Any]) -> Any:
     return jax.vmap(function, (None, 0))(shared, rows)
 
 
@@ -61,6 +63,10 @@ class Sums:
     ) -> None:
         self.log_density, self.num_groups = log_density, num_groups
         self.shared, terms = in_float_type((shared, terms))
+        self.shared = jax.device_put(self.shared)
+        self.cells: programs.Program | None = None
+        if not weights.all() and weights.any():
+            terms, weights, groups = _at((terms, weights, groups), np.flatnonzero(weights))
         # The device adds up cells of terms from one group, and the host adds up the cells.
         self.cell = 32 if len(groups) > 64 * num_groups else 4
         block = 1024 if sum(a[0].size for a in jax.tree.leaves(terms)) <= 128 else 64
@@ -87,21 +93,25 @@ class Sums:
         """The log of each group's sum at one block of points, (group, POINT_BLOCK)."""
         total = np.full((self.num_groups, POINT_BLOCK), -np.inf)
         for (terms, log_weights), groups in self.blocks:
-            cells = _cells(self.log_density, self.cell, self.shared, terms, log_weights, data)
+            given = self.shared, terms, log_weights, data
+            self.cells = self.cells or programs.program(
+                ARRAYS, _cells, *given, log_density=self.log_density, cell=self.cell
+            )
+            cells = self.cells(*given)
             present, starts = np.unique(groups, return_index=True)
             found = np.logaddexp.reduceat(np.asarray(cells, float)[: len(groups)], starts)
             total[present] = np.logaddexp(total[present], found)
         return total
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _cells(
-    log_density: Callable[..., Array],
-    cell: int,
+    _: Backend,
     shared: Any,
     terms: Any,
     log_weights: Array,
     data: Array,
+    log_density: Callable[..., Array],
+    cell: int,
 ) -> Array:
     logs = jax.vmap(log_density, (None, 0, None))(shared, terms, data) + log_weights[:, None]
     # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.

@@ -40,12 +40,12 @@ def label_type(num_labels: int) -> type:
 
 
 def run_chunk(
+    backend: Backend,
     root: Stream,
     chains: Array,
     states: State,
     model: Model,
     *span: Array,
-    backend: Backend,
     kernel: Kernel,
     most_kept: int,
 ) -> tuple[State, Chunk]:
@@ -56,7 +56,7 @@ def run_chunk(
     """
     loop = functools.partial(_loop, kernel=kernel, most_kept=most_kept)
     if kernel.is_short(model):
-        return backend.compile_loop(loop, model.rows, root, chains, states, model, *span)
+        return backend.compile(loop, root, chains, states, model, *span)
     return loop(backend, root, chains, states, model, *span)
 
 
@@ -73,17 +73,14 @@ def _loop(
     kernel: Kernel,
     most_kept: int,
 ) -> tuple[State, Chunk]:
+    # A stream depends on the iteration and the chain alone, so a repeated step repeats it.
     iterations = first + jnp.arange(len(keep), dtype=jnp.int32)
-    # A stream depends on the chain and the iteration alone, so a repeated step repeats it.
     streams = Stream(jnp.stack(threefry(root, iterations[:, None], chains[None]), axis=-1))
 
     @jax.jit  # traced once, for the shapes and the loop
     def step(stream: Stream, state: State, model: Model) -> tuple[State, Trace, Draw]:
-        one = functools.partial(kernel, backend, model=model)
-        state, info, draw, tallies = backend.map_chains(one, stream, state)
-        draw = draw._replace(labels=draw.labels.astype(label_type(state.capacity)))
-        trace = Trace(info, state.alpha, state.hyperparameters, state.process_parameters, tallies)
-        return state, trace, draw
+        one = functools.partial(_recorded, backend.beside(len(chains)), kernel, model)
+        return backend.map_chains(one, stream, state)
 
     def advance(carry: tuple[State, Chunk, Array]) -> tuple[State, Chunk, Array]:
         states, chunk, kept = carry
@@ -111,6 +108,15 @@ def _loop(
         (states, empty, jnp.int32(0)),
     )
     return states, chunk
+
+
+def _recorded(
+    backend: Backend, kernel: Kernel, model: Model, stream: Stream, state: State
+) -> tuple[State, Trace, Draw]:
+    """One iteration of one chain."""
+    state, info, draw, tallies = kernel(backend, stream, state, model)
+    trace = Trace(info, state.alpha, state.hyperparameters, state.process_parameters, tallies)
+    return state, trace, draw._replace(labels=draw.labels.astype(label_type(state.capacity)))
 
 
 def _add_axis(tree: Trace | Draw) -> Any:

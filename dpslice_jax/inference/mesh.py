@@ -1,6 +1,7 @@
 """Running chains on a mesh of devices, in one process or in several."""
 
 import dataclasses
+import functools
 import itertools
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dpslice_jax._backend import choose, devices
+from dpslice_jax._backend import Backend, choose, devices
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.inference.chunk import Chunk, run_chunk
 from dpslice_jax.inference.layout import CHAINS, DATA, Layout, local_part
-from dpslice_jax.inference.placement import Placement, compiled, kept_in_a_call
+from dpslice_jax.inference.placement import Placement, kept_in_a_call
 from dpslice_jax.samplers.kernel import Kernel
 from dpslice_jax.samplers.state import Draw, Model, State
 from dpslice_jax.streams import Stream
@@ -64,7 +65,7 @@ class MeshPlacement(Placement):
     def program(self, states: State, arguments: tuple[Any, ...]) -> Any:
         if states.capacity not in self._programs:
             static = {"backend": self.backend, "kernel": self.kernel, "mesh": self.layout.mesh}
-            lowered = compiled(self.backend, _on_mesh, "mesh").lower(
+            lowered = _jitted(self.backend).lower(
                 *arguments, **static, most_kept=self._in_a_call(states)
             )
             self._programs[states.capacity] = lowered.compile()
@@ -120,18 +121,25 @@ class MeshPlacement(Placement):
         return jax.tree.map(put, tree, specs)
 
 
+@functools.cache
+def _jitted(backend: Backend) -> Any:
+    """One jit, so that runs share their compiled programs."""
+    return backend.jit(_on_mesh, static_argnames=("backend", "kernel", "most_kept", "mesh"))
+
+
 def _on_mesh(
     root: Stream,
     chains: Any,
     states: State,
     model: Model,
     *span: Any,
+    backend: Backend,
     mesh: Mesh,
     **static: Any,
 ) -> tuple[State, Chunk]:
     def on_one_device(root: Stream, chains: Any, states: State, model: Model, *span: Any) -> Any:
         model = model._replace(rows=dataclasses.replace(model.rows, n=model.rows.n[0]))
-        states, chunk = run_chunk(root, chains, states, model, *span, **static)
+        states, chunk = run_chunk(backend, root, chains, states, model, *span, **static)
 
         def every_chain(tree: Any, axis: int) -> Any:
             if mesh.shape[CHAINS] == 1:

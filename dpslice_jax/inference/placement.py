@@ -1,18 +1,16 @@
 """Where the chains run. A placement holds their states and the model, and runs chunks."""
 
 import concurrent.futures
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from dpslice_jax._backend import Backend, choose, devices
+from dpslice_jax._backend import choose, devices, programs
 from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk, run_chunk
 from dpslice_jax.samplers.kernel import Kernel
 from dpslice_jax.samplers.state import Draw, Model, State
-from dpslice_jax.streams import Stream, float_type
+from dpslice_jax.streams import Stream
 
 # What a chain's kept draws may take in one call. Large draws get more, since each call
 # pays to allocate its working memory. A chunk's calls together keep at most `CHUNK_BYTES`.
@@ -20,14 +18,8 @@ CALL_BYTES, LARGE_CALL_BYTES, LARGE_CALL_DRAWS = 2**20, 64 * 2**20, 16
 CHUNK_BYTES = 128 * 2**20
 
 
-@functools.cache
-def compiled(backend: Backend, function: Callable[..., Any], *static: str) -> Any:
-    """One jit for each function, so that runs share their compiled programs."""
-    return backend.jit(function, static_argnames=("backend", "kernel", "most_kept", *static))
-
-
 class Placement:
-    """One device. States come and go as NumPy arrays, with a leading axis of chains."""
+    """A CPU, whose cores share the chains. States have a leading axis of chains."""
 
     def __init__(self, root: Stream, kernel: Kernel, model: Model) -> None:
         self.kernel, self.backend = kernel, choose()
@@ -56,47 +48,65 @@ class Placement:
         """A time on which all processes agree."""
         return seconds
 
-    def _run(self, states: State, first: int, length: int, keep: np.ndarray) -> tuple[State, Chunk]:
-        chains = np.arange(len(states.labels), dtype=np.int32)
-        size = devices.chains_in_a_call(len(chains))
-        groups = [
-            (self.root, *jax.tree.map(lambda a, i=i: a[i : i + size], (chains, states)), self.model)
-            for i in range(0, len(chains), size)
-        ]
-        span = np.int32(first), np.int32(length), keep
-        # Compiled here, since JAX's settings, such as x64, do not reach other threads.
+    def _program(self, chains: Any, states: State, *span: Any) -> Any:
         if states.capacity not in self._programs:
-            static = {"backend": self.backend, "kernel": self.kernel}
-            lowered = compiled(self.backend, run_chunk).lower(
-                *groups[0], *span, **static, most_kept=kept_in_a_call(states, size)
+            self._programs[states.capacity] = programs.program(
+                self.backend,
+                run_chunk,
+                *(self.root, chains, states, self.model, *span),
+                kernel=self.kernel,
+                most_kept=kept_in_a_call(states, len(chains)),
             )
-            self._programs[states.capacity] = lowered.compile()
-        program, x64 = self._programs[states.capacity], float_type() == np.float64
+        return self._programs[states.capacity]
 
-        def run(group: tuple[Any, ...]) -> tuple[State, Chunk]:
-            with jax.enable_x64(x64):
-                return jax.tree.map(np.asarray, program(*group, *span))
+    def _run(self, states: State, first: int, length: int, keep: np.ndarray) -> tuple[State, Chunk]:
+        numbers = np.arange(len(states.labels), dtype=np.int32)
+        each = [jax.tree.map(lambda a, i=i: a[i : i + 1], (numbers, states)) for i in numbers]
+        span, kept = (np.int32(first), np.int32(length), keep), int(keep.sum())
+        # Compiled here, since JAX's settings, such as x64, do not reach other threads.
+        program = self._program(*each[0], *span)
 
-        if len(groups) == 1:
-            results = [run(groups[0])]
+        def run(chain: tuple[Any, ...]) -> tuple[State, Chunk]:
+            return jax.tree.map(np.asarray, program(self.root, *chain, self.model, *span))
+
+        if len(each) == 1:
+            results = [run(each[0])]
         else:
             with concurrent.futures.ThreadPoolExecutor(devices.cores()) as pool:
-                results = list(pool.map(run, groups))
+                results = list(pool.map(run, each))
         moved, chunks = zip(*results, strict=True)
-        # Most of a draw is empty slots, which are not worth copying.
-        kept, used = int(keep.sum()), max(c.traces.info.num_clusters.max() for c in chunks)
-
-        def trimmed(chunk: Chunk) -> Any:
-            labels, counts, atoms = jax.tree.map(lambda a: a[:kept], chunk.draws)
-            return chunk.traces, Draw(
-                labels, *jax.tree.map(lambda a: a[:, :, :used], (counts, atoms))
-            )
-
+        used = max(chunk.traces.info.num_clusters.max() for chunk in chunks)
+        parts = [(chunk.traces, _trimmed(chunk.draws, kept, used)) for chunk in chunks]
         return jax.tree.map(_along(0), *moved), Chunk(
             np.array([chunk.done for chunk in chunks]),  # type: ignore[arg-type]
             np.array([chunk.overflow for chunk in chunks]),  # type: ignore[arg-type]
-            *jax.tree.map(_along(1), *map(trimmed, chunks)),
+            *jax.tree.map(_along(1), *parts),
         )
+
+
+class AcceleratorPlacement(Placement):
+    """All the chains go in one call. Their states stay on the device, and so do unkept draws."""
+
+    def _run(self, states: State, first: int, length: int, keep: np.ndarray) -> tuple[State, Chunk]:
+        number, kept = len(states.labels), int(keep.sum())
+        # The last chain is repeated, so that runs of about as many chains share a program.
+        chains = np.minimum(np.arange(devices.chains_in_a_call(number), dtype=np.int32), number - 1)
+        if len(chains) > number:
+            states = jax.tree.map(lambda a: a[chains], states)
+        span = np.int32(first), np.int32(length), keep
+        program = self._program(chains, states, *span)
+        moved, chunk = program(self.root, chains, states, self.model, *span)
+        done, overflow, traces = jax.device_get(chunk[:3])
+        # Each size of a slice is compiled, so there are few.
+        sizes = (devices.bucket(int(a)) if a else 0 for a in (kept, traces.info.num_clusters.max()))
+        draws = jax.device_get(_trimmed(chunk.draws, *sizes))
+        moved = jax.tree.map(lambda a: a[:number], moved)
+        return moved, Chunk(done, overflow, *jax.tree.map(lambda a: a[:, :number], (traces, draws)))
+
+
+def place(root: Stream, kernel: Kernel, model: Model) -> Placement:
+    """The placement for a run with no mesh."""
+    return (AcceleratorPlacement if devices.is_accelerator() else Placement)(root, kernel, model)
 
 
 def kept_in_a_call(states: State, chains: int) -> int:
@@ -107,8 +117,14 @@ def kept_in_a_call(states: State, chains: int) -> int:
 
 
 def _draw_bytes(states: State) -> int:
-    atoms = sum(a[0].nbytes for a in jax.tree.leaves(states.atoms))
+    atoms = sum(a.nbytes // len(a) for a in jax.tree.leaves(states.atoms))
     return states.labels.shape[1] + atoms
+
+
+def _trimmed(draws: Draw, kept: int, used: int) -> Draw:
+    """Most of a draw is empty slots, which are not worth copying."""
+    clusters = jax.tree.map(lambda a: a[:kept, :, :used], (draws.counts, draws.atoms))
+    return Draw(draws.labels[:kept], *clusters)
 
 
 def _along(axis: int) -> Any:

@@ -17,7 +17,7 @@ from dpslice_jax.samplers.state import Model, State
 
 WARMUP, SAMPLES = 1000, 1000
 # The default budget, in the units of `work`, and its limits in iterations.
-BUDGET, FEWEST_ITERATIONS, MOST_ITERATIONS = 5e7, WARMUP + SAMPLES, 160_000
+BUDGET, FEWEST_ITERATIONS, MOST_ITERATIONS = 6e7, WARMUP + SAMPLES, 160_000
 
 
 class Lengths(NamedTuple):

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dpslice_jax._backend import ARRAYS, Backend, devices, programs
 from dpslice_jax._core.types import Atom, Data, float_type
+from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Likelihood
 from dpslice_jax.inference.blocks import in_float_type
 from dpslice_jax.inference.draws import Draws
@@ -26,11 +28,12 @@ BLOCK_VALUES = 2**21
 def find_groups(draws: Draws, family: Likelihood, data: Data, columns: int) -> np.ndarray:
     """The group of each cluster of the draws, numbered within its draw from the largest down."""
     sizes, offsets, rows = np.diff(draws.offsets), draws.offsets, draws.label_rows()
-    n, slots = len(rows[0]), -(-int(sizes.max()) // 8) * 8
-    points = min(max(POINTS, 8 * slots), 1 << (n - 1).bit_length())
+    n, slots = len(rows[0]), max(devices.bucket(int(sizes.max())), 16)
+    points = min(max(POINTS, 8 * slots), max(1 << (n - 1).bit_length(), 128))
     block = int(np.clip(BLOCK_VALUES // (slots * max(points, slots)), 1, 256))
     order, found = np.random.default_rng(0).permutation(n), []
-    family, atoms, data = jax.device_put(in_float_type((family, draws.atoms, data)))
+    family, atoms, data = in_float_type((family, draws.atoms, Rows.of(data).data))
+    data = jax.device_put(data)  # padded, so that data of about this size shares the program
     fewest = smallest_group(draws.n, columns)
     for first in range(0, len(rows), block):
         chosen = np.minimum(np.arange(first, first + block), len(rows) - 1)
@@ -40,7 +43,8 @@ def find_groups(draws: Draws, family: Likelihood, data: Data, columns: int) -> n
         picked = jax.tree.map(
             lambda *a: np.stack(a), *[_pick(rows[i], order, points, slots) for i in chosen]
         )
-        overlap, affinity = jax.device_get(_measure(family, atoms, data, index, counts, *picked))
+        given = family, jax.tree.map(lambda a, i=index: a[i], atoms), data, counts, *picked
+        overlap, affinity = jax.device_get(programs.program(ARRAYS, _measure, *given)(*given))
         groups = _without_strays(_join(overlap.copy(), counts), counts, affinity, fewest)
         found.append(_by_size(groups, counts)[: len(rows) - first][live[: len(rows) - first]])
     return np.concatenate(found).astype(np.int32)
@@ -81,17 +85,15 @@ def _pick(labels: np.ndarray, order: np.ndarray, points: int, slots: int) -> tup
     return index, own, shares
 
 
-@jax.jit
-def _measure(family: Likelihood, atoms: Atom, data: Data, *each_draw: Array) -> tuple[Array, Array]:
+def _measure(
+    _: Backend, family: Likelihood, atoms: Atom, data: Data, *each_draw: Array
+) -> tuple[Array, Array]:
     """For each two clusters of each draw: how many points they confuse, and how well the second
     fits the first's points."""
 
     def one(draw: tuple[Array, ...]) -> tuple[Array, Array]:
-        index, counts, points, labels, shares = draw
-        own, rows = (
-            jax.tree.map(lambda a: a[index], atoms),
-            jax.tree.map(lambda a: a[..., points], data),
-        )
+        own, counts, points, labels, shares = draw
+        rows = jax.tree.map(lambda a: a[..., points], data)
         logs = jax.vmap(family.log_density, (0, None))(own, rows)
         logs += (jax.vmap(family.log_penalty)(own) + jnp.log(counts))[:, None]
         logs = jnp.nan_to_num(logs, nan=-1e30, neginf=-1e30, posinf=1e30)
@@ -102,7 +104,7 @@ def _measure(family: Likelihood, atoms: Atom, data: Data, *each_draw: Array) -> 
         return (chances * weights[None]) @ chances.T, member @ logs.T
 
     with jax.default_matmul_precision("highest"):
-        return lax.map(one, each_draw)
+        return lax.map(one, (atoms, *each_draw))
 
 
 def _join(overlap: np.ndarray, counts: np.ndarray) -> np.ndarray:

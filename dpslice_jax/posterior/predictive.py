@@ -19,7 +19,7 @@ from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.inference.blocks import Sums, map_rows, point_blocks
-from dpslice_jax.inference.draws import Draws
+from dpslice_jax.inference.draws import Draws, evenly
 from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
 from dpslice_jax.posterior.matching import Matches
 
@@ -96,13 +96,17 @@ class Predictive:
         total = (np.add.reduceat(occupied, draws.offsets[:-1]) + rest) * len(rest)
         self.occupied, self.new = occupied / total[draws.draw_of_cluster], rest / total
 
-    def log_joint(self, rows: Table, matches: Matches) -> np.ndarray:
+    def log_joint(self, rows: Table, matches: Matches, most: int | None = None) -> np.ndarray:
         """The log density of each row together with each estimated cluster, or with a new
-        cluster last: (m, clusters + 1)."""
+        cluster last: (m, clusters + 1). It uses about `most` of the draws, or all."""
+        chains, kept = self.draws.labels.shape[:2]
+        chosen = evenly(kept, kept if most is None else -(-most // chains))
+        used = np.isin(np.arange(kept), chosen).repeat(chains) * (kept / len(chosen))
         drawn, estimated, _, share = matches
         atoms = jax.tree.map(lambda a: a[drawn], self.draws.atoms)
-        old = self._atoms(atoms, self.occupied[drawn] * share, estimated, estimated.max() + 1)
-        new = self._base(np.random.default_rng(0), self.new, pooled=True)
+        weights = (self.occupied * used[self.draws.draw_of_cluster])[drawn] * share
+        old = self._atoms(atoms, weights, estimated, estimated.max() + 1)
+        new = self._base(np.random.default_rng(0), self.new * used, pooled=True)
         parts = [
             np.concatenate([old.log_at(data), new.log_at(data)])[:, :size].T
             for data, size in self._blocks(rows)

@@ -26,6 +26,7 @@ from dpslice_jax.posterior.response import predict_response
 
 # The printed number of groups comes from this many draws, or fewer or none if H cubed is large.
 SUMMARY_DRAWS, SUMMARY_WORK = 200, 2**25
+MOST_UNSCREENED, SCREENING_DRAWS, SURE = 4096, 100, 0.9
 
 
 class Result:
@@ -178,8 +179,19 @@ class Result:
         return rows[:, 0] if rows.shape[1] == 1 else rows
 
     def predict(self, x: Any, *, loss: str = "vi") -> np.ndarray:
-        """The likeliest cluster of `partition(loss)` for each new row, or -1 for a new cluster."""
-        chances = self.predict_proba(x, loss=loss)
+        """The likeliest cluster of `partition(loss)` for each new row, or -1 for a new cluster.
+
+        Of more than 4,096 rows, one that 100 draws give a cluster with a chance of 0.9 gets it.
+        The others are judged by all the draws.
+        """
+        predictive, matches = self._predictive(), self._matches(loss)
+        rows = read_rows(self._family, self._table, x, predictive.columns)
+        screened = len(rows.values) > MOST_UNSCREENED
+        chances = normalised(
+            predictive.log_joint(rows, matches, SCREENING_DRAWS if screened else None)
+        )
+        if screened and (doubtful := chances.max(axis=1) < SURE).any():
+            chances[doubtful] = normalised(predictive.log_joint(rows.rows(doubtful), matches))
         best = chances.argmax(axis=1)
         return np.where(best == chances.shape[1] - 1, -1, best)
 

@@ -36,7 +36,7 @@ def find_clusters(
     def renumber(backend: Backend, statistics: Statistics, extent: Array) -> tuple[Clusters, Atom]:
         order, rank = backend.largest_first(statistics.count, jnp.minimum(extent, state.capacity))
         clusters = Clusters(
-            labels=jnp.where(labels < 0, -1, tiles.take(rank, labels)),
+            labels=tiles.lookup(rank, -1)(labels),
             statistics=tiles.take(statistics, order),
             number=jnp.sum(statistics.count > 0, dtype=jnp.int32),
         )

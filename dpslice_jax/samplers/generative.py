@@ -46,7 +46,7 @@ def step(
     empty, slots = family.empty_statistics(flat.rows.data), tiles.num_slots(state.capacity)
     blank = tiles.zeros(jax.eval_shape(family.draw_atom, for_atoms, empty), slots)
     extent = jnp.minimum(info.num_components, state.capacity)
-    atoms = given_statistics(for_atoms, family, tiles.zeros(empty, slots), blank, extent)[0]
+    atoms = given_statistics(ARRAYS, for_atoms, family, tiles.zeros(empty, slots), blank, extent)[0]
     substreams = for_data.fold(tiles.slots_from(0, len(state.labels)))
     given = tiles.window(flat.rows.data, jnp.int32(0), len(state.labels))
     data = jax.vmap(family.draw_point, (0, 0, -1))(

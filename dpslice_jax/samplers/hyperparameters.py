@@ -10,6 +10,8 @@ from dpslice_jax._core import tiles
 from dpslice_jax.samplers.kernel import Iteration, shardable, step
 from dpslice_jax.streams import Stream
 
+Evidence = dict[str, tuple[Array, Array]]  # the shape and rate of each learned parameter
+
 
 @shardable
 @step
@@ -27,12 +29,13 @@ def update_base(stream: Stream, it: Iteration) -> Iteration:
     family, number = it.model.family.using(it.backend.algebra), it.clusters.number
     priors = family.hyperpriors()
 
-    def add(start: Array, totals: dict[str, tuple[Array, Array]]) -> dict[str, tuple[Array, Array]]:
-        evidence = jax.vmap(family.hyper_evidence)(tiles.read(it.atoms, start))
-        found = tiles.masked_sum(tiles.slots_from(start) < number, evidence)
+    def add(start: Array, width: int, totals: Evidence) -> Evidence:
+        evidence = jax.vmap(family.hyper_evidence)(tiles.read(it.atoms, start, width))
+        found = tiles.masked_sum(tiles.slots_from(start, width) < number, evidence)
         return jax.tree.map(jnp.add, totals, {name: found[name] for name in priors})
 
-    totals = tiles.for_tiles(number, add, {k: (p.shape, p.rate) for k, p in priors.items()})
+    totals = {name: (prior.shape, prior.rate) for name, prior in priors.items()}
+    totals = it.backend.for_tiles(number, add, totals, len(it.clusters.counts))
     shapes, unravel = ravel_pytree({name: shape for name, (shape, _) in totals.items()})
     gammas = unravel(jnp.exp(streams.log_gamma(stream, shapes)))
     drawn = {name: gammas[name] / rate for name, (_, rate) in totals.items()}

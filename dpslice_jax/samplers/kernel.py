@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax._backend import Backend
+from dpslice_jax._backend import Backend, devices
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, float_type
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Conjugate, Likelihood, has_marginal
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers.state import Clusters, Draw, Info, Model, State, Tuning
-from dpslice_jax.streams import Stream, uniform
+from dpslice_jax.streams import EagerStream, Stream, uniform
 
 
 class Tally(NamedTuple):
@@ -114,7 +114,8 @@ class Step:
 
     def __call__(self, stream: Stream, iteration: Iteration) -> tuple[Iteration, Tally | None]:
         def run(backend: Backend, stream: Stream, given: Iteration) -> Any:
-            found = self.run(stream.named(self.name), given.replace(backend=backend))
+            stream = (EagerStream if backend.is_eager else Stream)(*stream.named(self.name))
+            found = self.run(stream, given.replace(backend=backend))
             after, tally = found if self.is_move else (found, None)
             return after.replace(backend=given.backend), tally
 
@@ -180,8 +181,10 @@ class Kernel:
         return tuple(step.name for step in self.steps if step.is_move)
 
     def is_short(self, model: Model) -> bool:
-        """Whether a whole loop over it compiles quickly as one unit."""
-        return not self.moves and has_marginal(model.family) and not model.rows.axis
+        """Whether a whole loop over it is best compiled as one unit."""
+        # On few points, the calls between a kernel's steps are a third of its time.
+        few = model.rows.padded <= devices.SMALL and not model.rows.axis
+        return few and not self.moves and has_marginal(model.family)
 
     def __call__(self, backend: Backend, stream: Stream, state: State, model: Model) -> Outcome:
         it, tallies = Iteration.start(backend, state, model), {}

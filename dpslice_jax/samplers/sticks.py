@@ -4,11 +4,12 @@ The slice sampler only compares weights, so they are left as Gamma draws and nev
 by their sum. The rest is kept in logs, since it underflows when alpha is small.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from dpslice_jax import streams
-from dpslice_jax._backend import Backend
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import float_type
 from dpslice_jax.samplers import shards
@@ -23,12 +24,14 @@ def draw_weights(stream: Stream, it: Iteration) -> Iteration:
     counts, number, dtype = it.clusters.counts, it.clusters.number, float_type()
     of_rest = it.process.open_weight(number.astype(dtype))
 
-    def draw(start: Array, log_weights: Array) -> Array:
-        sizes = tiles.read(counts, start).astype(dtype)
+    def draw(start: Array, width: int, log_weights: Array) -> Array:
+        sizes = tiles.read(counts, start, width).astype(dtype)
         shapes = jnp.where(sizes > 0, it.process.join_weight(sizes), of_rest)
         return tiles.write(log_weights, start, streams.log_gamma(stream.fold(start), shapes))
 
-    log_weights = tiles.for_tiles(number + 1, draw, jnp.zeros(counts.shape, dtype))
+    log_weights = it.backend.for_tiles(
+        number + 1, draw, jnp.zeros(counts.shape, dtype), len(counts)
+    )
     weights = jnp.where(counts > 0, jnp.exp(log_weights), 0)
     return it.replace(weights=weights, log_rest=tiles.take(log_weights, number))
 
@@ -47,42 +50,42 @@ def draw_finite_weights(stream: Stream, it: Iteration) -> Iteration:
 @step
 def draw_slices(stream: Stream, it: Iteration) -> Iteration:
     """u_i ~ Uniform(0, the weight of point i's cluster)."""
-    stream = shards.own(it.rows, stream)
-
-    def draw(ids: Array, labels: Array) -> Array:
-        values = streams.uniform_at(stream, ids) * tiles.take(it.weights, labels)
-        return jnp.where(labels < 0, jnp.inf, values)
-
-    def fill(backend: Backend) -> tuple[Array, Array]:
-        return backend.fill(draw, it.clusters.labels)
-
-    slices, lowest = it.backend.compile(fill)
+    uniforms = shards.own(it.rows, stream)
+    slices, lowest = it.backend.draw_slices(uniforms, it.rows, it.weights, it.clusters.labels)
     return it.replace(slices=slices, lowest_slice=shards.least(it.rows, lowest))
 
 
 @shardable
 @step
 def extend_sticks(stream: Stream, it: Iteration) -> Iteration:
-    """Break sticks off the rest until no slice lies below it."""
-    process, log_lowest = it.process, jnp.log(it.lowest_slice)
+    """Break sticks off the rest, a block at a time, until no slice lies below it."""
+    process, log_lowest, block = it.process, jnp.log(it.lowest_slice), it.backend.sticks
 
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        _, log_rest, number = carry
+    def wanted(log_rest: Array, number: Array) -> Array:
         return (log_rest > log_lowest) & (number < it.capacity)
 
-    def break_one(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def break_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         weights, log_rest, number = carry
-        log_kept = process.draw_log_kept(stream, number)
-        weight = -jnp.exp(log_rest) * jnp.expm1(log_kept)
-        return tiles.write(weights, number, weight[None]), log_rest + log_kept, number + 1
+        numbers = tiles.slots_from(number, block)
+        log_kept = jax.vmap(process.draw_log_kept, (None, 0))(stream, numbers)
+        earlier = np.tri(block + 1, block, -1, dtype=bool)
+        rests = log_rest + jnp.sum(jnp.where(earlier, log_kept[None], 0), axis=1)
+        turns = tiles.slots_from(0, block)
+        broken = jnp.min(jnp.where(wanted(rests[:-1], numbers), block, turns))
+        new = jnp.where(turns < broken, -jnp.exp(rests[:-1]) * jnp.expm1(log_kept), 0)
+        return tiles.write(weights, number, new), tiles.at(rests, broken), number + broken
 
-    start = it.weights, it.log_rest, it.clusters.number
-    weights, log_rest, number = lax.while_loop(unfinished, break_one, start)
+    start = jnp.pad(it.weights, (0, block)), it.log_rest, it.clusters.number
+    weights, log_rest, number = lax.while_loop(
+        lambda carry: tiles.across_chains(wanted(*carry[1:])),
+        break_block,
+        break_block(start) if it.backend.is_eager else start,
+    )
     overflow = log_rest > log_lowest
     more = process.expected_sticks(log_rest - log_lowest, number)
     needed = number + 1 + jnp.minimum(more, 2.0**30).astype(jnp.int32)
     return it.replace(
-        weights=weights,
+        weights=weights[:-block],
         log_rest=log_rest,
         num_components=jnp.where(overflow, needed, number),
         overflow=it.overflow | overflow,

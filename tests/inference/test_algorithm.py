@@ -102,3 +102,30 @@ def test_data_and_parameters_may_be_traced():
     assert narrow > 3 and wide < 2
     with pytest.raises(ValueError, match="come from the data"):
         jax.jit(dp.slice_sampler)(DATA)
+
+
+@pytest.mark.slow
+def test_many_data_sets_under_one_vmap_each_get_their_own_posterior():
+    def fit(key, data):
+        sampler = dp.slice_sampler(data, FAMILY, alpha=1.0, capacity=48)
+
+        def one(state, key):
+            state, info = sampler.step(key, state)
+            return state, (state.labels, info.overflow)
+
+        return jax.lax.scan(one, sampler.init(START), jax.random.split(key, 20_000))[1]
+
+    sets = np.stack([DATA, 0.5 * DATA[::-1]])
+    labels, overflow = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0)), sets)
+    truths = [exact.posterior(y, CASES["known"].log_marginal, exact.dp_prior(6, 1.0)) for y in sets]
+    found = [[exact.matches(np.asarray(z)[None], truth) for truth in truths] for z in labels]
+    assert found == [[True, False], [False, True]] and not overflow.any()
+
+
+@pytest.mark.slow
+def test_a_step_can_be_differentiated():
+    def fit(variance):
+        sampler = dp.slice_sampler(DATA, families.KnownVarianceNormal(variance), 1.0, 32)
+        return sampler.step(jax.random.key(0), sampler.init(START))[1].log_likelihood
+
+    assert jax.jit(jax.jacfwd(fit))(0.5) > 0  # one cluster fits these points better when wider

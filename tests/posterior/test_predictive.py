@@ -204,3 +204,13 @@ def test_the_cluster_table_describes_the_species():
         == table.parameters["mean"].mean[1, 3]
     )
     assert "variance bill_depth_mm" in str(table)
+
+
+def test_screening_many_rows_gives_the_labels_of_all_the_draws():
+    posterior = penguins()
+    rows = posterior.sample_predictive(0, 5000)
+    chances = posterior.predict_proba(rows)
+    assert (chances.max(axis=1) < 0.6).sum() > 10
+    np.testing.assert_array_equal(
+        posterior.predict(rows) % chances.shape[1], chances.argmax(axis=1)
+    )

@@ -1,7 +1,5 @@
 """The pieces that only large data reaches, against plain NumPy."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +29,7 @@ def test_allocation_has_the_masked_probabilities(backend):
     atoms = jax.vmap(DiagonalAtom.of)(jnp.asarray(means), jnp.zeros_like(means))
 
     def draw(backend, key):
-        uniforms = functools.partial(streams.uniform_at, streams.from_key(key))
+        uniforms = streams.from_key(key)
         sticks = jnp.int32(live), jnp.asarray(weights), jnp.asarray(padded)
         family = families.KnownVarianceNormal()
         labels, ordered = backend.allocate_under_slices(uniforms, family, rows, atoms, *sticks)

@@ -22,7 +22,7 @@ from dpslice_jax.samplers.hyperparameters import update_base
 from dpslice_jax.samplers.kernel import Kernel, step
 from dpslice_jax.samplers.state import initial_state
 from tests import exact
-from tests.cases import BACKENDS, prepare
+from tests.cases import BACKENDS, DENSE, prepare
 
 
 def default_model(family, n, d):
@@ -95,8 +95,12 @@ def keeps_the_joint(model, n, replicates, steps, kernel=None, backend=CPU):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "backend"),
-    [(families.MultivariateNormal(), CPU), (families.DiagonalNormal(), ARRAYS)],
-    ids=["cpu", "arrays"],
+    [
+        (families.MultivariateNormal(), CPU),
+        (families.DiagonalNormal(), ARRAYS),
+        (families.MultivariateNormal(), DENSE),
+    ],
+    ids=["cpu", "arrays", "dense"],
 )
 def test_the_default_kernel_keeps_the_joint_distribution(family, backend):
     model = default_model(family, 12, 2)

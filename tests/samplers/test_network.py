@@ -1,7 +1,5 @@
 """The block model."""
 
-import dataclasses
-
 import jax
 import networkx as nx
 import numpy as np
@@ -14,6 +12,7 @@ import dpslice_jax as dp
 from dpslice_jax import families
 from dpslice_jax._backend.cpu import CPU
 from dpslice_jax.samplers import network
+from dpslice_jax.samplers.kernel import Step
 from dpslice_jax.samplers.moves.anchors import Anchors
 from dpslice_jax.samplers.moves.split_blocks import split_blocks
 from tests import exact
@@ -69,8 +68,8 @@ def test_moving_all_nodes_at_once_fails(monkeypatch):
             patch.setattr(network, "_for_nodes", from_the_old_state)
             return right(*arguments)
 
-    # A step of another name, so that its compiled code is never reused.
-    with_kernel(monkeypatch, lambda steps: [*steps[:-1], dataclasses.replace(steps[-1], name="x")])
+    # The test's own code in the kernel keeps a cached program from standing in for it.
+    with_kernel(monkeypatch, lambda steps: [*steps[:-1], Step("x", lambda *a: steps[-1].run(*a))])
     monkeypatch.setattr(network, "_sweep", at_once)
     assert not exact.matches(sample(num_samples=3000, split_merge=False).labels, TRUTH)
 

@@ -25,15 +25,13 @@ from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.kernel import Iteration, Tally, move
 from dpslice_jax.streams import Stream
 
-# Points that are scored at once. It divides every padded length.
-WINDOW = 128
 # Masses are kept relative to each point's largest. If their sum drifts this far, they are redone.
 DRIFT = 1e12
 # A cluster is large beyond this many points, and this many more for each value in a point.
 LARGE, LARGE_PER_VALUE = 8, 6
 # An iteration visits at most this many points and values, from a random place on. Points too wide
-# for one window are not visited: their clusters lie too far apart for one of them to move.
-MOST_VISITS, MOST_VALUES = 4096, 2**15
+# for so few are not visited: their clusters lie too far apart for one of them to move.
+MOST_VISITS, MOST_VALUES, FEWEST_VISITS = 4096, 2**15, 128
 NEW = -1  # the choice of a new cluster
 
 
@@ -48,8 +46,8 @@ class _Move(NamedTuple):
 class _Sweep(NamedTuple):
     statistics: Statistics  # (slots, ...); the last slot stays empty, and stands for a new cluster
     predictors: Any  # (slots, ...) made from those
-    masses: Array  # (slots, WINDOW) weight times fit, over exp(top)
-    top: Array  # (WINDOW,)
+    masses: Array  # (slots, window) weight times fit, over exp(top)
+    top: Array  # (window,)
     extent: Array  # () no cluster lies at or past this slot
     number: Array  # () H
     last: _Move
@@ -58,7 +56,7 @@ class _Sweep(NamedTuple):
 
 
 class _Place(NamedTuple):
-    own: Array  # (WINDOW,) the labels, with -1 on the padding
+    own: Array  # (window,) the labels, with -1 on the padding
     lane: Array  # () the next point to visit
     fresh: Array  # () bool; whether every cluster must be scored
     unmade: Array  # () bool; whether the predictors are still to be made
@@ -66,21 +64,21 @@ class _Place(NamedTuple):
 
 @move
 def collapsed_sweep(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
-    if it.rows.width * WINDOW > MOST_VALUES:
-        return it, Tally(jnp.int32(0), jnp.int32(0))
-    for_start, for_choices = stream.split(2)
     rows, (labels, statistics, number), zero = it.rows, it.clusters, jnp.int32(0)
-    windows = (rows.n + (WINDOW - 1)) // WINDOW
-    turns = jnp.minimum(windows, min(MOST_VISITS, MOST_VALUES // rows.width) // WINDOW)
+    if (most := min(MOST_VISITS, MOST_VALUES // rows.width)) < FEWEST_VISITS:
+        return it, Tally(zero, zero)
+    (for_start, for_choices), (width, most) = stream.split(2), it.backend.sweep_sizes(rows, most)
+    windows = (rows.n + (width - 1)) // width
+    turns = 1 if min(most, rows.padded) < 2 * width else jnp.minimum(windows, most // width)
     start = (streams.words(for_start, ()) % windows.astype(jnp.uint32)).astype(jnp.int32)
 
     def visit(turn: Array, carry: tuple[Array, _Sweep]) -> tuple[Array, _Sweep]:
-        labels, first = carry[0], lax.rem(start + turn, windows) * WINDOW
-        uniforms = streams.uniform_at(for_choices, tiles.slots_from(first, WINDOW), turn)
-        place, sweep = lax.while_loop(
-            lambda both: tiles.across_chains(WINDOW + 1 - both[0].lane) > 0,
-            functools.partial(_advance, it, tiles.window(rows.data, first, WINDOW), uniforms),
-            (_Place(tiles.read(labels, first, WINDOW), zero, jnp.array(True), turn == 0), carry[1]),
+        labels, first = carry[0], lax.rem(start + turn, windows) * width
+        uniforms = streams.uniform_at(for_choices, tiles.slots_from(first, width), turn)
+        place, sweep = it.backend.take_turns(
+            lambda both: width + 1 - both[0].lane,
+            functools.partial(_advance, it, tiles.window(rows.data, first, width), uniforms),
+            (_Place(tiles.read(labels, first, width), zero, jnp.array(True), turn == 0), carry[1]),
         )
         return tiles.write(labels, first, place.own), sweep
 
@@ -88,8 +86,8 @@ def collapsed_sweep(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
     sweep = _Sweep(
         statistics=statistics,
         predictors=tiles.zeros(jax.eval_shape(it.conjugate.predictor, one), slots),
-        masses=jnp.zeros((slots, WINDOW), float_type()),
-        top=jnp.zeros(WINDOW, float_type()),
+        masses=jnp.zeros((slots, width), float_type()),
+        top=jnp.zeros(width, float_type()),
         extent=number,
         number=number,
         last=_Move(jnp.array(False), jnp.zeros(2, jnp.int32), tiles.zeros(one, 2)),
@@ -100,23 +98,28 @@ def collapsed_sweep(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
     # Counting afresh closes the gaps among the slots, and drops the sums' rounding errors.
     moved = dataclasses.replace(it.state, labels=labels)
     clusters, _, _ = find_clusters(it.backend, moved, rows, it.family)
-    visits = turns.astype(jnp.float32) * rows.n.astype(jnp.float32) / windows.astype(jnp.float32)
+    visits = jnp.float32(turns) * rows.n.astype(jnp.float32) / windows.astype(jnp.float32)
     return it.replace(clusters=clusters, overflow=sweep.overflow), Tally(visits, sweep.moved)
 
 
 def _advance(
-    it: Iteration, data: Data, uniforms: Array, both: tuple[_Place, _Sweep]
+    it: Iteration, data: Data, uniforms: Array, costly: bool, both: tuple[_Place, _Sweep]
 ) -> tuple[_Place, _Sweep]:
-    """Go on to the window's next point that moves, or past its end."""
-    place, sweep = both[0], _score(it, data, *both)
+    """Go on to the window's next point that moves, or past its end.
+
+    A turn that may not be `costly` cannot score afresh, and so stops at the same drifted point.
+    """
+    (place, sweep), width = both, len(uniforms)
+    place = place if costly else place._replace(fresh=jnp.array(False))
+    sweep = _score(it, data, place, sweep, len(sweep.masses) if costly else 2)
     chosen, total = _choose(it, uniforms, place.own, sweep)
-    lanes = tiles.slots_from(0, WINDOW)
+    lanes = tiles.slots_from(0, width)
     drifted = ~place.fresh & ~((total > 1 / DRIFT) & (total < DRIFT))
     stops = (lanes >= place.lane) & (place.own >= 0) & (drifted | (chosen != place.own))
-    lane = jnp.min(jnp.where(stops, lanes, WINDOW))
-    inside = jnp.minimum(lane, WINDOW - 1)
+    lane = jnp.min(jnp.where(stops, lanes, width))
+    inside = jnp.minimum(lane, width - 1)
     source, target, redo = tiles.at((place.own, chosen, drifted), inside)
-    redo &= lane < WINDOW
+    redo &= lane < width
     point = tiles.window(data, inside, 1)
     target, sweep = _move(
         it, sweep, point, source, jnp.where(redo | (lane > inside), source, target)
@@ -125,7 +128,7 @@ def _advance(
     return _Place(own, jnp.where(redo, lane, lane + 1), redo, jnp.array(False)), sweep
 
 
-def _score(it: Iteration, data: Data, place: _Place, sweep: _Sweep) -> _Sweep:
+def _score(it: Iteration, data: Data, place: _Place, sweep: _Sweep, most: int) -> _Sweep:
     """Bring the slots up to date: all for a fresh window, and else those of the last move."""
     family, backend, last, empty = it.conjugate, it.backend, sweep.last, len(sweep.masses) - 1
     changed, every = jnp.where(last.made, jnp.int32(2), 0), sweep.extent + 1
@@ -139,12 +142,13 @@ def _score(it: Iteration, data: Data, place: _Place, sweep: _Sweep) -> _Sweep:
     def after_move(slot: Array, _: Statistics) -> Statistics:
         return tiles.at(last.statistics, (slot == last.slots[1]).astype(jnp.int32))
 
-    statistics = backend.for_slots(after_move, of_move, changed, sweep.statistics)
+    statistics = backend.for_slots(after_move, of_move, changed, sweep.statistics, 2)
     predictors = backend.for_slots(
         lambda slot, _: family.predictor(tiles.at(statistics, slot)),
         listed,
         jnp.where(place.unmade, every, changed),
         sweep.predictors,
+        most,
     )
 
     def weighted(predictor: Any, member: Array, outside: Array, inside: Array) -> Array:
@@ -159,16 +163,13 @@ def _score(it: Iteration, data: Data, place: _Place, sweep: _Sweep) -> _Sweep:
             weighted, slot, tiles.at(predictors, slot), place.own == slot, *weights
         )
 
-    def larger(slot: Array, top: Array) -> Array:
-        return jnp.where(tiles.at(logs, slot) > top, tiles.at(logs, slot), top)
-
     count = jnp.where(place.fresh, every, changed)
-    logs = backend.for_slots(log_mass, listed, count, sweep.masses)
+    logs = backend.for_slots(log_mass, listed, count, sweep.masses, most)
     # A new cluster's weight is left out of its row, since it changes with H.
     new = logs[-1] + jnp.maximum(_log_weights(it.process.open_weight, sweep.number, 0)[0], -60)
     top = jnp.where(place.fresh, jnp.maximum(new, jnp.finfo(new.dtype).min), sweep.top)
-    top = backend.fold_slots(larger, jnp.where(place.fresh, sweep.extent, 0), top)
-    masses = backend.for_slots(lambda _, row: jnp.exp(row - top), listed, count, logs)
+    top = backend.max_slots(logs, jnp.where(place.fresh, sweep.extent, 0), top) if most > 2 else top
+    masses = backend.for_slots(lambda _, row: jnp.exp(row - top), listed, count, logs, most)
     return sweep._replace(statistics=statistics, predictors=predictors, masses=masses, top=top)
 
 
@@ -180,32 +181,16 @@ def _log_weights(weight: Callable[[Array], Array], count: Array, of_none: float)
 
 def _choose(it: Iteration, uniforms: Array, own: Array, sweep: _Sweep) -> tuple[Array, Array]:
     """Each point's choice, were it the next to be visited, and the sum of its masses."""
-    counts, fold = sweep.statistics.count, it.backend.fold_slots
-    most = LARGE + LARGE_PER_VALUE * it.rows.width
-
-    def add(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        mates = jnp.where(own == slot, tiles.at(counts, slot) - 1, carry[1])
-        return carry[0] + tiles.at(sweep.masses, slot), mates
-
-    def passed(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # The sum starts at the lightest choices, because uniforms are finest near 0.
-        below, chosen = carry
-        slot = jnp.maximum(sweep.extent - 1 - turn, 0)
-        mass, large = (
-            tiles.at(sweep.masses, slot),
-            jnp.minimum(mates, tiles.at(counts, slot)) > most,
-        )
-        return below + mass, jnp.where(
-            (below < target) & (mass > 0), jnp.where(large, own, slot), chosen
-        )
-
-    total, mates = fold(add, sweep.extent, (jnp.zeros_like(uniforms), jnp.zeros_like(own)))
+    counts, backend = sweep.statistics.count, it.backend
+    mates = tiles.take(counts, own) - 1
     beside, alone = jnp.exp(_log_weights(it.process.open_weight, sweep.number, 0))
     new = sweep.masses[-1] * jnp.where(mates == 0, alone, beside)
-    target = uniforms * (total + new)
+    total = backend.sum_slots(sweep.masses, sweep.extent) + new
+    chosen = backend.find_slots(sweep.masses, sweep.extent, new, uniforms * total)
+    large = jnp.minimum(mates, tiles.take(counts, chosen)) > LARGE + LARGE_PER_VALUE * it.rows.width
     # A singleton's new cluster is its old one.
-    chosen = fold(passed, sweep.extent, (new, jnp.where((mates == 0) | ~(new > 0), own, NEW)))[1]
-    return chosen, total + new
+    stays = jnp.where(chosen == NEW, (mates == 0) | ~(new > 0), large)
+    return jnp.where(stays, own, chosen), total
 
 
 def _move(
@@ -214,9 +199,8 @@ def _move(
     """Move a point, unless its target is its source. It returns the point's new slot."""
     family, statistics = it.conjugate, sweep.statistics
     opens = (target == NEW) & (source >= 0)
-    free = lax.while_loop(
-        lambda slot: opens & (tiles.at(statistics.count, slot) > 0), lambda s: s + 1, jnp.int32(0)
-    )
+    every = tiles.slots_from(0, len(statistics.count))
+    free = jnp.min(jnp.where(statistics.count == 0, every, len(every)))
     full = opens & (free >= it.capacity)
     target = jnp.where(full, source, jnp.where(opens, free, target))
     made, slots = target != source, jnp.maximum(jnp.stack([source, target]), 0)

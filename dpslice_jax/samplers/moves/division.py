@@ -12,10 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._backend import Backend
+from dpslice_jax._backend.base import Dealt, Stage
+from dpslice_jax._backend.fusion import once
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Data, Statistics
 from dpslice_jax.families.maths.base import Conjugate
@@ -33,98 +35,72 @@ class Division(NamedTuple):
     log_probability: Array  # () of proposing it
 
 
-class _Progress(NamedTuple):
-    place: Array  # () in the order of the members
-    division: Division
+class _Learned(NamedTuple):
+    statistics: Statistics  # (2, ...) of the two sides so far
+    log_probability: Array
     unshared: Statistics  # of the points that other shards have not been told of, or None
 
 
 def divide(
-    stream: streams.Stream, it: Iteration, pair: Array, anchors: Array, counted: Array
+    stream: streams.Stream, it: Iteration, pair: Array, anchors: Array, wanted: Array
 ) -> Division:
     """Divide the points of a pair of clusters, or of one given twice, between two anchors.
-
-    `counted` is the running count of those points, or all zeros to skip the work.
 
     Anchors of one cluster get a new division. Anchors of two get their current one, scored.
     The order and the stages depend only on the union, so both get the same probabilities.
     """
     rows, labels, backend = it.rows, it.clusters.labels, it.backend
     for_order, for_sides = shards.own(rows, stream).split(2)
-    everyone = tiles.slots_from(0, len(labels))
     member = (labels == pair[0]) | (labels == pair[1])
-    members = backend.scatter(everyone, counted - 1, everyone, member & (counted > 0))
-    size, lanes = counted[-1], backend.stage_size(rows)
-    depth = (size + (lanes - 1)) // lanes
-    end = lanes * depth
-    # The order deals from `lanes` runs of adjacent members, each cut at a random place. So
-    # every stage spans the data even if that is sorted, and no sort is needed.
-    words = streams.words(for_order, (lanes + 2,))
-    cuts = (words[:lanes] % jnp.maximum(depth, 1).astype(jnp.uint32)).astype(jnp.int32)
-    stride, shift = (words[lanes:] % lanes).astype(jnp.int32)
-    spacing = end // jnp.maximum(size, 1)  # places for each member
+    size = jnp.where(wanted, jnp.sum(member, dtype=jnp.int32), 0)
+    order = backend.deal(for_order, rows, member, size)
 
-    uniforms = streams.uniform(for_sides, labels.shape)
-
-    def stage(backend: Backend, limit: Array, progress: _Progress) -> _Progress:
-        family = it.conjugate.using(backend.algebra)
-        combine = jax.vmap(family.combine)
-        start, (second, statistics, log_probability), unshared = progress
-        width = jnp.minimum(jnp.sum(statistics.count, dtype=jnp.int32), lanes) * spacing
-        stop = jnp.minimum(start + jnp.minimum(width, lanes), limit)
-        place = tiles.slots_from(start, lanes)
-        lane = ((place & (lanes - 1)) * (stride | 1) + shift) & (lanes - 1)
-        turn = (place >> (lanes.bit_length() - 1)) + tiles.take(cuts, lane)
-        rank = lane * depth + jnp.where(turn < depth, turn, turn - depth)
-        index = tiles.take(members, rank)
-        free = (place < stop) & (rank < size) & (index != anchors[0]) & (index != anchors[1])
-
-        data = backend.gather(rows.data, index)
+    def visit(family: Conjugate, stage: Stage, learned: _Learned) -> tuple[Array, _Learned]:
+        (statistics, log_probability, unshared), data = learned, stage.take(rows.data)
+        free = stage.live & (stage.ids != anchors[0]) & (stage.ids != anchors[1])
         scores = jax.vmap(family.log_guess, (0, None))(statistics, data)
         scores += jnp.log(statistics.count.astype(scores.dtype))[:, None]
         odds = scores[1] - scores[0]
         against = jnp.exp(-jnp.abs(odds))
         # Draw the unlikely side with a small uniform, where uniforms are finest.
-        drawn = (odds > 0) ^ (tiles.take(uniforms, index) * (1 + against) < against)
-        side = jnp.where(pair[0] == pair[1], drawn, tiles.take(labels, index) == pair[1])
+        drawn = (odds > 0) ^ (streams.uniform_at(for_sides, stage.ids) * (1 + against) < against)
+        side = once(jnp.where(pair[0] == pair[1], drawn, stage.take(labels) == pair[1]))
         log_chance = jnp.minimum(jnp.where(side, odds, -odds), 0) - jnp.log1p(against)
 
         found = _summarise(family, data, free[None] & (side[None] == np.array([[False], [True]])))
-        division = Division(
-            backend.scatter(second, index, side, free),
+        combine = jax.vmap(family.combine)
+        return (free & side) | (stage.ids == anchors[1]), _Learned(
             combine(statistics, found),
             log_probability + jnp.sum(jnp.where(free, log_chance, 0)),
+            unshared and combine(unshared, found),
         )
-        return _Progress(stop, division, unshared and combine(unshared, found))
 
-    def deal(backend: Backend, progress: _Progress, limit: Array) -> _Progress:
-        return lax.while_loop(
-            lambda p: tiles.across_chains(limit - p.place) > 0,
-            functools.partial(stage, backend, limit),
-            progress,
-        )
+    def deal(backend: Backend, so_far: Dealt, limit: Array) -> Dealt:
+        own = functools.partial(visit, it.conjugate.using(backend.algebra))
+        return order.advance(backend, own, _known, so_far, limit)
 
     held = jax.tree.map(
         lambda a: jnp.where(jnp.broadcast_to(anchors >= 0, a.shape), a, 0),
         backend.gather(rows.data, anchors),
     )
     seeds = _summarise(it.conjugate, shards.total(rows, held), jnp.eye(2, dtype=bool))
-    seeded = Division(everyone == anchors[1], seeds, jnp.zeros((), streams.float_type()))
-    if not rows.axis:
-        return deal(backend, _Progress(jnp.int32(0), seeded, None), end).division
-
+    unshared = jax.tree.map(jnp.zeros_like, seeds) if rows.axis else None
+    seeded = _Learned(seeds, jnp.zeros((), streams.float_type()), unshared)
+    start = Dealt(jnp.int32(0), tiles.slots_from(0, len(labels)) == anchors[1], seeded)
     exchanges = min(EXCHANGES, (rows.padded // 64).bit_length())
 
-    def exchange(number: Array, progress: _Progress) -> _Progress:
-        limit = end >> (exchanges - 1 - number)
-        place, division, unshared = backend.compile(deal, progress, limit)
-        pooled = shards.pooled(rows, it.conjugate, unshared)
-        shared = jax.vmap(it.conjugate.combine)(progress.division.statistics, pooled)
-        return _Progress(place, division._replace(statistics=shared), progress.unshared)
+    def exchange(number: Array, before: Dealt) -> Dealt:
+        after = backend.compile(deal, before, order.end >> (exchanges - 1 - number))
+        pooled = shards.pooled(rows, it.conjugate, after.carry.unshared)
+        shared = jax.vmap(it.conjugate.combine)(before.carry.statistics, pooled)
+        return after._replace(carry=_Learned(shared, after.carry.log_probability, unshared))
 
-    start = _Progress(jnp.int32(0), seeded, jax.tree.map(jnp.zeros_like, seeds))
-    division = lax.fori_loop(jnp.int32(0), jnp.int32(exchanges), exchange, start).division
-    return division._replace(log_probability=shards.total(rows, division.log_probability))
+    end = tiles.repeat(exchanges, exchange, start) if rows.axis else deal(backend, start, order.end)
+    return Division(end.marks, end.carry.statistics, shards.total(rows, end.carry.log_probability))
+
+
+def _known(learned: _Learned) -> Array:
+    return jnp.sum(learned.statistics.count, dtype=jnp.int32)
 
 
 def _summarise(family: Conjugate, data: Data, sides: Array) -> Statistics:

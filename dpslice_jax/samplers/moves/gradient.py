@@ -42,7 +42,7 @@ def gradient_move(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tal
         nothing = family.empty_statistics(it.rows.data), tiles.at(it.atoms, 0)
         extent = jnp.where(started, it.extent, jnp.maximum(it.extent, CANDIDATES))
         blank = tiles.zeros(nothing, slots + CANDIDATES)
-        return given_statistics(for_base, family, *blank, extent)[0].position
+        return given_statistics(backend, for_base, family, *blank, extent)[0].position
 
     # These are units of their own, in case only some of the user's code fits into one.
     fresh, given = it.backend.compile(draw_fresh), (family, it.rows, clusters)

@@ -15,7 +15,6 @@ from dpslice_jax import streams
 from dpslice_jax._backend.fusion import once
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Statistics
-from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Conjugate
 from dpslice_jax.samplers import shards
 from dpslice_jax.samplers.kernel import Iteration, Tally, move, shardable
@@ -24,6 +23,7 @@ from dpslice_jax.samplers.state import Clusters
 
 # Partners' chances are whole numbers up to this, so that their sum is exact at any capacity.
 _BEST_PARTNER = 2**14
+_BLOCK = 128  # of points; it divides every padded length
 
 
 class Partners(NamedTuple):
@@ -47,22 +47,20 @@ def split_merge(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tally
     by_size = splitting & ((coins & 2) == 2)
     of_point = jnp.cumsum(clusters.counts, dtype=jnp.int32) <= _below(pick, rows.total)
     first = jnp.where(by_size, jnp.sum(of_point, dtype=jnp.int32), _below(pick, number))
-    before = partners(family, statistics, first, jnp.where(splitting, 0, number))
+    before = partners(it, statistics, first, jnp.where(splitting, 0, number))
     running = jnp.cumsum(before.tickets, dtype=jnp.uint32)
     partner = jnp.sum(running <= ticket % jnp.maximum(running[-1], 1), dtype=jnp.int32)
     possible = jnp.where(splitting, tiles.take(clusters.counts, first), number) > 1
     pair = jnp.stack([first, jnp.where(splitting | ~possible, first, partner)])
 
-    counted = jax.vmap(lambda slot: it.backend.running_count(labels == slot))(pair)
-    anchors = _draw_anchors(jnp.stack(ranks), rows, counted, splitting)
-    place = jnp.where(splitting, counted[0], counted[0] + counted[1])
-    division = divide(for_division, it, pair, anchors, jnp.where(possible, place, 0))
+    anchors = _draw_anchors(jnp.stack(ranks), it, pair, splitting)
+    division = divide(for_division, it, pair, anchors, possible)
 
     # In the split state the two sides have slots `first` and `second`.
     second = jnp.where(splitting, number, pair[1])
     split = tiles.put(statistics, first, tiles.take(division.statistics, 0))
     split = tiles.put(split, second, tiles.take(division.statistics, 1))
-    after = partners(family, split, first, jnp.where(splitting, number + 1, 0))
+    after = partners(it, split, first, jnp.where(splitting, number + 1, 0))
     in_split = tiles.choose(splitting, after, before)
     sides, split_number = division.statistics.count, jnp.where(splitting, number + 1, number)
     a, b = sides.astype(streams.float_type())
@@ -85,20 +83,19 @@ def split_merge(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tally
     return it.replace(clusters=moved, overflow=overflow), Tally(possible, accepted)
 
 
-def partners(family: Conjugate, statistics: Statistics, slot: Array, extent: Array) -> Partners:
+def partners(it: Iteration, statistics: Statistics, slot: Array, extent: Array) -> Partners:
     """Rate merging the cluster in `slot` with each other one below `extent`."""
-    own = tiles.take(statistics, slot)
+    family, own, counts = it.conjugate, tiles.take(statistics, slot), statistics.count
 
-    def rate(start: Array, log_gain: Array) -> Array:
-        others = tiles.read(statistics, start)
+    def rate(start: Array, width: int, log_gain: Array) -> Array:
+        others = tiles.read(statistics, start, width)
         merged = jax.vmap(family.combine, (None, 0))(own, others)
         every = jax.tree.map(lambda a, b, c: jnp.concatenate([a, b, c[None]]), merged, others, own)
         marginal = jax.vmap(family.log_marginal)(every)
-        gain = marginal[: tiles.TILE] - marginal[tiles.TILE : -1] - marginal[-1]
-        return tiles.write(log_gain, start, gain)
+        return tiles.write(log_gain, start, marginal[:width] - marginal[width:-1] - marginal[-1])
 
-    counts = statistics.count
-    log_gain = tiles.for_tiles(extent, rate, jnp.zeros(counts.shape, streams.float_type()))
+    nothing = jnp.zeros(counts.shape, streams.float_type())
+    log_gain = it.backend.for_tiles(extent, rate, nothing, len(counts))
     slots = tiles.slots_from(0, len(counts))
     other = (slots < extent) & (slots != slot)
     # Over the harmonic size, the loss measures distance. The raw loss would rate a far
@@ -127,17 +124,20 @@ def _below(word: Array, limit: Array | int) -> Array:
     return (word % jnp.maximum(limit, 1).astype(jnp.uint32)).astype(jnp.int32)
 
 
-def _draw_anchors(words: Array, rows: Rows, counted: Array, distinct: Array) -> Array:
-    """A random member of each of two clusters, given their running counts, (2, padded).
-
-    A member that another shard holds is -1.
-    """
-    skip, sizes = distinct.astype(jnp.int32), shards.total(rows, counted[:, -1])
+def _draw_anchors(words: Array, it: Iteration, pair: Array, distinct: Array) -> Array:
+    """A random member of each of two clusters. One that another shard holds is -1."""
+    blocks, count = it.clusters.labels.reshape(-1, _BLOCK), jax.vmap(it.backend.running_count)
+    ends = count(jnp.sum(blocks[None] == pair[:, None, None], axis=2, dtype=jnp.int32))
+    skip, sizes = distinct.astype(jnp.int32), tiles.take(it.clusters.counts, pair)
     first, second = _below(words[0], sizes[0]), _below(words[1], sizes[1] - skip)
     ranks = jnp.stack([first, second + skip * (second >= first).astype(jnp.int32)])
-    ranks -= shards.before(rows, counted[:, -1])
-    index = jnp.sum(counted <= ranks[:, None], axis=1, dtype=jnp.int32)
-    return jnp.where((ranks >= 0) & (ranks < counted[:, -1]), index, -1)
+    ranks = (ranks - shards.before(it.rows, ends[:, -1]))[:, None]
+    # First the block that holds that member, and then its place there.
+    block = jnp.sum(ends <= ranks, axis=1, dtype=jnp.int32)
+    before = jnp.max(jnp.where(ends <= ranks, ends, 0), axis=1, keepdims=True)
+    inside = before + count(tiles.take(blocks, block) == pair[:, None])
+    index = block * _BLOCK + jnp.sum(inside <= ranks, axis=1, dtype=jnp.int32)
+    return jnp.where((ranks[:, 0] >= 0) & (block < len(blocks)), index, -1)
 
 
 def _merged(family: Conjugate, clusters: Clusters, first: Array, second: Array) -> Clusters:

@@ -1,0 +1,107 @@
+"""The clusters' statistics by plain loops."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dpslice_jax._backend.base import Formulas, Padded
+from dpslice_jax._core import tiles
+from dpslice_jax._core.types import Data, Statistics
+
+# Points that are taken together. LLVM would unroll a shorter loop, and not vectorise it.
+STRIP = 128
+# With more values in a point than this, sorting by label costs less than a pass for each cluster.
+MOST_UNSORTED = 6
+
+
+def runs(rows: Padded, size: int) -> Array:
+    """How many runs of so many points hold all the data."""
+    return lax.div(rows.n + (size - 1), jnp.int32(size))
+
+
+def gather_columns(data: Data, index: Array) -> Data:
+    def gather(array: Array) -> Array:
+        if array.ndim != 2 or len(array) == 1:
+            return jnp.take(array, index, axis=-1, mode="clip")
+        # Column by column, or XLA would lay the result out with the points on the slow axis.
+        return lax.map(lambda column: tiles.take(column, index), array)
+
+    return jax.tree.map(gather, data)
+
+
+def by_masks(family: Formulas, rows: Padded, labels: Array, slots: int) -> tuple[Statistics, Array]:
+    piece = max(size for size in range(STRIP, 8 * STRIP + 1, STRIP) if rows.batch % size == 0)
+    empty = tiles.zeros(family.empty_statistics(rows.data), slots)
+
+    def add_piece(number: Array, carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
+        own = tiles.read(labels, number * piece, piece)
+        data = tiles.window(rows.data, number * piece, piece)
+
+        def add_slot(carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
+            totals, slot = carry
+            both = family.combine(tiles.at(totals, slot), family.statistics(data, own == slot))
+            return tiles.put(totals, slot, both), jnp.max(jnp.where(own < slot, own, -1))
+
+        highest = jnp.max(own)
+        totals, _ = lax.while_loop(lambda carry: carry[1] >= 0, add_slot, (carry[0], highest))
+        return totals, jnp.maximum(carry[1], highest + 1)
+
+    return tiles.repeat(runs(rows, piece), add_piece, (empty, jnp.int32(0)))
+
+
+def by_sorting(
+    family: Formulas, rows: Padded, labels: Array, slots: int
+) -> tuple[Statistics, Array]:
+    empty = family.empty_statistics(rows.data)
+
+    def add_batch(number: Array, carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
+        totals, extent = carry
+        first = number * rows.batch
+        own = tiles.read(labels, first, rows.batch)
+        extent = jnp.maximum(extent, jnp.max(own) + 1)
+        used = jnp.minimum(extent, slots)
+        order, ends = _sort(own, jnp.minimum(rows.n - first, rows.batch), slots, used, STRIP)
+
+        def add_slot(slot: Array, carry: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
+            totals, begin = carry
+            end = tiles.at(ends, slot)
+
+            def add_strip(number: Array, found: Statistics) -> Statistics:
+                start = begin + number * STRIP
+                data = gather_columns(rows.data, first + tiles.read(order, start, STRIP))
+                return family.combine(
+                    found, family.statistics(data, tiles.slots_from(start, STRIP) < end)
+                )
+
+            found = tiles.repeat(
+                lax.div(end - begin + (STRIP - 1), jnp.int32(STRIP)), add_strip, empty
+            )
+            return tiles.put(totals, slot, family.combine(tiles.at(totals, slot), found)), end
+
+        return tiles.repeat(used, add_slot, (totals, jnp.int32(0)))[0], extent
+
+    start = tiles.zeros(empty, slots), jnp.int32(0)
+    return tiles.repeat(runs(rows, rows.batch), add_batch, start)
+
+
+def _sort(labels: Array, n: Array, slots: int, used: Array, spare: int) -> tuple[Array, Array]:
+    """A counting sort of the first n labels: their order, and where each label's run ends."""
+
+    def count(i: Array, counts: Array) -> Array:
+        label = tiles.at(labels, i)
+        return tiles.put(counts, label, tiles.at(counts, label) + 1)
+
+    counts = tiles.repeat(n, count, jnp.zeros(slots, jnp.int32))
+
+    def begin(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return tiles.put(carry[0], slot, carry[1]), carry[1] + tiles.at(counts, slot)
+
+    def place(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, cursors = carry
+        label = tiles.at(labels, i)
+        cursors = tiles.put(cursors, label, tiles.at(cursors, label) + 1)
+        # Reading the cursor after its update lets XLA update it in place.
+        return tiles.put(order, tiles.at(cursors, label) - 1, i), cursors
+
+    cursors, _ = tiles.repeat(used, begin, (jnp.zeros_like(counts), jnp.int32(0)))
+    return tiles.repeat(n, place, (jnp.zeros(len(labels) + spare, jnp.int32), cursors))
