@@ -78,7 +78,9 @@ def _paired(name: str, axes: tuple[int, ...], array: Array) -> Array:
         start = ends[start]
     starts = np.array(-int(start) if name == "reduce_and" else start).astype(dtype), np.int32(0)
     both = array, jnp.zeros(array.shape, jnp.int32)
-    return lax.reduce(both, starts, lambda a, b: (operation(a[0], b[0]), a[1] | b[1]), axes)[0]
+    found, zero = lax.reduce(both, starts, lambda a, b: (operation(a[0], b[0]), a[1] | b[1]), axes)
+    # XLA drops an array whose result goes unused. Only LLVM sees that this one is always zero.
+    return jnp.where(zero == 0, found, starts[0])
 
 
 def _running(axis: int, reverse: bool, array: Array) -> Array:
