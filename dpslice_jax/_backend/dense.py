@@ -27,8 +27,9 @@ T = TypeVar("T")
 
 # The slots that meet the points at once: to summarise clusters, and to choose among components.
 SUMMARISED, OFFERED = 32, 48
-# The values of one (chain, slot, column, point) array, and the points that a float32 can count.
-BATCH_VALUES, MOST_IN_A_BATCH = 2**26, 2**23
+# The values of one (chain, slot, column, point) array, and the points that one float32 sum keeps
+# accurate.
+BATCH_VALUES, MOST_IN_A_BATCH = 2**26, 2**17
 # A collapsed sweep visits one window of at most this many points. The host looks in after each
 # so many turns.
 WINDOW, TURNS = 1024, 8

@@ -96,12 +96,24 @@ def _find(backend: Backend, function: Any, static: Any, structure: Any, shapes: 
         with contextlib.suppress(Exception):  # whatever went wrong, compiling mends it
             saved, saved_results = pickle.loads(content)
             return Program(_loaded(saved), results[0] if results else saved_results, x64)
+    hits = len(_jaxs_hits())
     traced_first, executable = bool(results), lowered().compile()
-    if store.folder():
+    # What came out of JAX's own cache is saved without its machine code, and fails when it is run.
+    if store.folder() and len(_jaxs_hits()) == hits:
         with contextlib.suppress(Exception):  # not every device's programs can be saved
             saved = serialize_executable.serialize(executable)
             store.write(key, pickle.dumps((saved, None if traced_first else results[0])))
     return Program(executable, results[0], x64)
+
+
+@functools.cache
+def _jaxs_hits() -> list[str]:
+    """An entry for each program that JAX's own cache supplies from now on."""
+    hits: list[str] = []
+    jax.monitoring.register_event_listener(
+        lambda event, **_: hits.append(event) if event.endswith("cache_hits") else None
+    )
+    return hits
 
 
 def _loaded(saved: Any) -> Any:
@@ -158,7 +170,7 @@ def _described(value: Any) -> str:
     if any(value is kind for kind in (tuple, list, dict, type(None))):
         return value.__name__
     named = value if isinstance(value, type | types.FunctionType) else type(value)
-    if not named.__module__.startswith(f"{_PACKAGE.name}."):
+    if not str(named.__module__).startswith(f"{_PACKAGE.name}."):
         raise _Foreign
     name = f"{named.__module__}.{named.__qualname__}"
     if isinstance(value, type):

@@ -26,7 +26,8 @@ def match(draws: Draws, table: np.ndarray) -> Matches:
     matched = (table == table.max(axis=1, keepdims=True)) | (table == best_in_draw)
     drawn, estimated = np.nonzero(matched)
     shared = table[drawn, estimated]
-    return Matches(drawn, estimated, shared, shared / np.bincount(drawn, shared)[drawn])
+    weight = np.maximum(shared, 1e-9)  # a cluster may have none of this process's rows
+    return Matches(drawn, estimated, shared, weight / np.bincount(drawn, weight)[drawn])
 
 
 def through_groups(matches: Matches, group_of: np.ndarray, counts: np.ndarray) -> Matches:

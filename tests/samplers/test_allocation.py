@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from dpslice_jax import families, streams
 from dpslice_jax.data.rows import Rows
@@ -43,7 +43,12 @@ def test_allocation_has_the_masked_probabilities(backend):
     assert hits.any(axis=2).all()
     assert not hits[:, ~visible].any()
     for part in (data < 0, data >= 0):
-        assert exact.averages_to(hits[:, part].sum(axis=1), expected[part].sum(axis=0))
+        counts, means = hits[:, part].sum(axis=1), expected[part].sum(axis=0)
+        common = means > 5
+        assert exact.averages_to(counts[:, common], means[common])
+        # The others are too rare for the t distribution, and their totals are Poisson.
+        low, high = stats.poisson.interval(1 - exact.FALSE_ALARM / live, len(counts) * means)
+        assert ((low <= counts.sum(axis=0)) & (counts.sum(axis=0) <= high))[~common].all()
 
 
 @BACKENDS
