@@ -5,6 +5,7 @@ from dpslice_jax._backend import PerformanceWarning
 from dpslice_jax._core.parameters import GammaPrior
 from dpslice_jax.api.posterior import Posterior, load
 from dpslice_jax.api.sample import sample
+from dpslice_jax.data.tables import DataWarning
 from dpslice_jax.inference.algorithm import slice_sampler
 from dpslice_jax.inference.diagnostics import ConvergenceWarning
 from dpslice_jax.inference.empirical_bayes import empirical_bayes
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "DataWarning",
     "DirichletProcess",
     "GammaPrior",
     "PerformanceWarning",

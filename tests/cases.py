@@ -13,7 +13,7 @@ from dpslice_jax import families, streams
 from dpslice_jax._backend import ARRAYS
 from dpslice_jax._backend.cpu import CPU
 from dpslice_jax._backend.dense import DENSE
-from dpslice_jax.data.tables import read_table
+from dpslice_jax.data.reading import read_table
 from dpslice_jax.families.maths.gaussian import DiagonalAtom
 from dpslice_jax.inference import methods
 from dpslice_jax.inference.draws import Draws
@@ -83,7 +83,7 @@ OTHERS = {
 }
 
 
-def _side_by_side(*cases):
+def side_by_side(*cases):
     """The cases' columns in one table, with the parts given in reverse."""
     ends = np.cumsum([case.data.shape[1] for case in cases])
     groups = [list(range(end - c.data.shape[1], end)) for c, end in zip(cases, ends, strict=True)]
@@ -95,7 +95,7 @@ def _side_by_side(*cases):
     )
 
 
-OTHERS["mixed"] = _side_by_side(*OTHERS.values())
+OTHERS["mixed"] = side_by_side(*OTHERS.values())
 CASES |= OTHERS
 PRIOR = dp.GammaPrior(2.0, 1.5)
 BACKENDS = pytest.mark.parametrize("backend", [ARRAYS, CPU, DENSE], ids=["arrays", "cpu", "dense"])

@@ -47,10 +47,12 @@ def diagonal(prior_mean, kappa, shape, scale):
 
 def multivariate(prior_mean, kappa, df, scale, rounding=0.0):
     def log_marginal(y):
-        n, d = y.shape
+        n, d = y.shape[-2:]
         gap = y - prior_mean
         updated = (
-            scale + gap.T @ np.linalg.inv(np.eye(n) + 1 / kappa) @ gap + n * np.array(rounding)
+            scale
+            + gap.swapaxes(-1, -2) @ np.linalg.inv(np.eye(n) + 1 / kappa) @ gap
+            + n * np.array(rounding)
         )
         return (
             special.multigammaln((df + n) / 2, d)
@@ -105,6 +107,72 @@ def regression(prior_mean, kappa, shape, scale, intercept=True):
         return stats.multivariate_t(x @ prior_mean, spread, df=2 * shape).logpdf(rows[:, -1])
 
     return log_marginal
+
+
+def by_column(*log_marginals):
+    """Of independent columns with gaps, from each column's for (m, 1) values."""
+
+    def log_marginal(y):
+        seen = [column[~np.isnan(column), None] for column in y.T]
+        return sum(f(own) for f, own in zip(log_marginals, seen, strict=True) if len(own))
+
+    return log_marginal
+
+
+def whole_rows(log_marginal):
+    """Of rows that are complete or say nothing."""
+    return lambda y: log_marginal(y[seen]) if (seen := ~np.isnan(y).any(axis=1)).any() else 0.0
+
+
+def multivariate_with_gaps(prior_mean, kappa, df, scale, rounding=0.0, factor=None):
+    """The complete data's marginal, times `factor` of it, integrated over up to three gaps."""
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    nodes, weights = np.tan(nodes * np.pi / 2), weights * np.pi / 2 / np.cos(nodes * np.pi / 2) ** 2
+    complete = multivariate(prior_mean, kappa, df, scale, rounding)
+
+    def log_marginal(y):
+        y = y[~np.isnan(y).all(axis=1)]
+        if not len(y):
+            return 0.0
+        gaps = np.isnan(y)
+        index = (
+            np.indices([len(nodes)] * gaps.sum()).reshape(gaps.sum(), len(nodes) ** gaps.sum()).T
+        )
+        filled = np.tile(y, (len(index), 1, 1))
+        filled[:, gaps] = 1.5 * nodes[index]
+        volumes = np.prod(1.5 * weights[index], axis=1) * (factor(filled) if factor else 1)
+        return special.logsumexp(complete(filled), b=volumes)
+
+    return log_marginal
+
+
+def binomial(a, b):
+    """Of rows of successes and trials."""
+
+    def log_marginal(rows):
+        y, trials = rows.T
+        ways = np.log(special.comb(trials, y)).sum()
+        return ways + special.betaln(a + y.sum(), b + (trials - y).sum()) - special.betaln(a, b)
+
+    return whole_rows(log_marginal)
+
+
+def exposed(shape, rate):
+    """Of rows of counts and exposures, as a chain of negative binomials."""
+
+    def log_marginal(rows):
+        (y, exposure), (events, exposed) = rows.T, (np.cumsum(rows, axis=0) - rows).T
+        chance = (rate + exposed) / (rate + exposed + exposure)
+        return stats.nbinom.logpmf(y, shape + events, chance).sum()
+
+    return whole_rows(log_marginal)
+
+
+def with_errors(variance, prior_mean, prior_variance):
+    """Of rows of estimates and standard errors."""
+    return whole_rows(
+        lambda y: known_variance(variance + y[:, 1] ** 2, prior_mean, prior_variance)(y[:, 0])
+    )
 
 
 def block_model(adjacency, a, b):

@@ -19,6 +19,7 @@ from dpslice_jax.samplers.moves.split_merge import split_merge
 from dpslice_jax.streams import Stream
 from tests import exact
 from tests.cases import CASES, PRIOR, alone, assert_same, prepare, quick, run, truth
+from tests.gappy import GAPPY
 from tests.samplers import test_network as network
 from tests.samplers.test_joint import default_model, keeps_the_joint
 
@@ -26,6 +27,7 @@ MODELS = {
     "large": (np.random.default_rng(0).normal(size=(3000, 2)), None),
     "mixed": CASES["mixed"][:2],
     "known": CASES["known"][:2],
+    "gaps": GAPPY["full"][:2],
     "custom": (exact.LINE, families.Custom(dist.Normal(), dist.Laplace)),
     "network": (np.eye(6)[::-1], families.StochasticBlock()),
 }
@@ -52,6 +54,7 @@ def exported(function, *arguments):
         ("slice", "large", True),
         ("slice", "mixed", False),
         ("slice", "custom", True),
+        ("slice", "gaps", False),
         ("slice", "network", True),
         ("collapsed_slice", "known", False),
         ("blocked_gibbs", "known", False),
@@ -65,7 +68,7 @@ def test_every_kernel_exports_with_full_precision_products(method, name, moves):
     chunk = functools.partial(
         run_chunk,
         DENSE,
-        kernel=choose_kernel(method, moves, model.family),
+        kernel=choose_kernel(method, moves, model),
         most_kept=2,
     )
     root, span = Stream(np.zeros(2, np.uint32)), (np.int32(0), np.int32(4), np.zeros(4, bool))

@@ -54,7 +54,7 @@ def as_in_a_new_process(monkeypatch):
 def test_xla_keeps_every_step_of_a_default_kernel_as_one_function(name):
     assert choose() == CPU
     model, _, table, _ = prepare(*DEFAULTS[name], PRIOR)
-    kernel, names = choose_kernel("slice", None, model.family), []
+    kernel, names = choose_kernel("slice", None, model), []
 
     class Strict(Cpu):
         def compile(self, step, *arguments):  # with no falling back

@@ -87,6 +87,17 @@ def test_the_users_code_is_found_by_what_it_computes(compilations):
     assert len(compilations) == 2
 
 
+def test_that_includes_which_arguments_it_uses_and_the_arrays_that_it_holds():
+    def result(which, table):
+        def function(backend, *pair):
+            return jax.numpy.asarray(table)[pair[which]]
+
+        return programs.program(ARRAYS, function, *indices)(*indices)
+
+    indices, table = (np.int32(5000), np.int32(5001)), np.arange(10_000, dtype=np.float32)
+    assert [result(0, table), result(1, table), result(1, -table)] == [5000, 5001, -5001]
+
+
 @pytest.mark.parametrize("change", ["source", "release", "setting", "owner", "content"])
 def test_a_stale_or_foreign_file_is_not_used(change, folder, compilations, monkeypatch):
     scaled(2)

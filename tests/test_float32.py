@@ -9,8 +9,8 @@ from scipy import special
 import dpslice_jax as dp
 from dpslice_jax import families
 from dpslice_jax._core import tiles
+from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.rows import Rows
-from dpslice_jax.data.tables import read_table
 from dpslice_jax.families.maths.moments import Moments, pooled
 from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.state import initial_state

@@ -137,7 +137,7 @@ def test_a_process_is_one_class_and_an_export(method, tmp_path, monkeypatch):
         special.logsumexp(exact.log_joint(y, log_marginal, log_prior))
         for y in (np.append(data, -3.5), data)
     )
-    rows = dp.data.tables.read_table([-3.5])
+    rows = dp.data.reading.read_table([-3.5])
     predictive = dp.load(tmp_path / "run")._predictive()
     (logs,) = predictive.log_density_draws(np.random.default_rng(0), rows)
     assert exact.has_mean(np.exp(logs)[None], np.exp(with_new - without))

@@ -15,8 +15,8 @@ Choice = tuple[Array, Array]  # each point's label so far, and the log of the ma
 
 def log_likelihoods(family: Formulas, atoms: Atom, data: Data) -> Array:
     """Of each point under each of a tile's atoms, (tile, batch)."""
-    penalties = jax.vmap(family.log_penalty)(atoms)
-    return jax.vmap(family.log_density, (0, None))(atoms, data) + penalties[:, None]
+    fits = jax.vmap(lambda atom: family.log_density(atom, data) + family.log_refund(atom, data))
+    return fits(atoms) + jax.vmap(family.log_penalty)(atoms)[:, None]
 
 
 def pick(uniform: Array, log_mass: Array, start: Array, so_far: Choice) -> Choice:

@@ -206,7 +206,9 @@ def _allocate(
         data, seen = tiles.window(rows.data, first, STRIP), jnp.minimum(reach(first), extent)
 
         def score(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            fit = family.log_density(tiles.at(atoms, slot), data) + tiles.at(penalties, slot)
+            atom = tiles.at(atoms, slot)
+            fit = family.log_density(atom, data) + family.log_refund(atom, data)
+            fit += tiles.at(penalties, slot)
             # A very vague base can draw an infinitely wide atom, whose density comes out as NaN.
             fit = jnp.where(jnp.isnan(fit), -jnp.inf, fit + log_prior(slot, first))
             masses = tiles.put(carry[0], slot, fit)

@@ -83,7 +83,9 @@ def _find(backend: Backend, function: Any, static: Any, structure: Any, shapes: 
 
     @functools.cache
     def lowered() -> Any:
-        return backend.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+        # Were unused arguments dropped, two calls that use different ones could have one text.
+        jitted = backend.jit(flat, keep_unused=True)
+        return jitted.lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
 
     try:
         text = _described((backend, function, static, structure, shapes))

@@ -86,7 +86,10 @@ def _remove(path: Path) -> None:
 def read(
     path: Name, kind: str, version: int, mend: str, *, header_only: bool = False
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays of a file of this kind. `mend` is for a file of another."""
+    """The header and the arrays of a file of this kind, up to this version.
+
+    `mend` is for a file of another kind.
+    """
     foreign = ValueError(f"{path} is not a dpslice_jax {kind}. {mend}")
     with Path(path).expanduser().open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
@@ -96,9 +99,10 @@ def read(
             header = json.loads(archive.read(HEADER)) if HEADER in archive.namelist() else None
         if not isinstance(header, dict) or header.get("format") != f"dpslice_jax.{kind}":
             raise foreign
-        if header.get("version") != version:
+        if header.get("version") not in range(1, version + 1):
             raise newer(
-                path, f"format version {header.get('version')}, and this release reads {version}"
+                path,
+                f"format version {header.get('version')}, and this release reads up to {version}",
             )
         arrays = {}
         with as_damage(path):

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from dpslice_jax._core.limits import LARGEST
+
 
 def is_integer(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array):
@@ -18,6 +20,8 @@ def count(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"{name} must be an integer, but is {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    if value > LARGEST.get(name, value):
+        raise ValueError(f"{name} can be at most {LARGEST[name]:,}, but is {int(value):,}.")
     return int(value)
 
 

@@ -1,11 +1,13 @@
 """Sentences and tables, as plain text and as HTML for notebooks."""
 
 import html
+import itertools
 import textwrap
 from collections.abc import Sequence
 
 # A sentence, or the rows of a table with its header first.
 Part = str | list[list[str]]
+WIDTH = 100
 
 
 def as_text(parts: Sequence[Part]) -> str:
@@ -26,11 +28,15 @@ def as_html(parts: Sequence[Part]) -> str:
 
 
 def _text_table(rows: list[list[str]]) -> str:
+    """A table that is too wide goes on below."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+    fits = max(2, sum(end <= WIDTH + 2 for end in itertools.accumulate(w + 2 for w in widths)))
+    text = "\n".join(
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:fits])]).rstrip()
         for name, *cells in rows
     )
+    rest = [[row[0], *row[fits:]] for row in rows]
+    return text if fits >= len(widths) else f"{text}\n\n{_text_table(rest)}"
 
 
 def _html_table(rows: list[list[str]]) -> str:

@@ -30,7 +30,10 @@ class Parameters:
     @classmethod
     def unchecked(cls, **fields: Any) -> Self:
         built = object.__new__(cls)
-        vars(built).update({f.name: fields[f.name] for f in dataclasses.fields(cls)})  # type: ignore[arg-type]
+        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+            # An older file lacks the settings that have been added since.
+            known = field.name in fields or not field.metadata
+            vars(built)[field.name] = fields[field.name] if known else field.default
         return built
 
     def fields(self) -> dict[str, Any]:

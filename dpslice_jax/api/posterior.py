@@ -33,7 +33,10 @@ class Posterior(Result):
     """
 
     def plot_density(self, columns: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
-        """The density and its band over the data, in one column or two. Default: the first two."""
+        """The density and its band, in one column or two. Default: the first two real ones."""
+        real = [j for j in self._table.positions(None) if self._family.column_kind(j) == "real"]
+        if columns is None and real:
+            columns = [self._table.names[j] for j in real[:2]]
         return pictures.density(self, ax, *self._plotted(columns), probability("level", level))
 
     def plot_clusters(self, columns: Any = None, *, loss: str = "vi", ax: Any = None) -> Any:

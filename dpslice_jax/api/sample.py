@@ -7,14 +7,22 @@ from dpslice_jax._core.arguments import count, seed_of
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Key
 from dpslice_jax.api.posterior import Posterior
+from dpslice_jax.families.base import log_jacobians
 from dpslice_jax.inference import convergence, diagnostics, growth, run_length
 from dpslice_jax.inference.chains import Chains
-from dpslice_jax.inference.checkpoint import Checkpoint, saved_lengths
+from dpslice_jax.inference.checkpoint import Checkpoint, as_first_read, saved_lengths
 from dpslice_jax.inference.draws import Draws
+from dpslice_jax.inference.feasible import refuse_impossible_rows
 from dpslice_jax.inference.layout import Layout
 from dpslice_jax.inference.mesh import MeshPlacement
 from dpslice_jax.inference.methods import checked_truncation, choose_kernel, warn_if_binding
-from dpslice_jax.inference.model import build_model, checked_process, read_data
+from dpslice_jax.inference.model import (
+    build_model,
+    checked_process,
+    find_support,
+    read_observations,
+    review,
+)
 from dpslice_jax.inference.placement import place
 from dpslice_jax.inference.recording import Recorder, Schedule, draws_in_budget
 from dpslice_jax.inference.starts import initial_states, starting_labels
@@ -46,6 +54,7 @@ def sample(
     process: Process | None = None,
     target_ess: float = 400,
     max_iterations: int | None = None,
+    support: Any = None,
 ) -> Posterior:
     """Draw from the exact posterior of a Dirichlet process mixture.
 
@@ -54,9 +63,10 @@ def sample(
 
     Args:
         key: A JAX key or an int.
-        data: An array, list, or pandas or polars frame or series, of shape (n,) or (n, d).
-        family: What a cluster is, from `dpslice_jax.families`. Default: a Normal family
-            whose base measure is learned, for data in any units.
+        data: An array, list, sparse matrix, or pandas or polars frame or series, of shape (n,) or
+            (n, d). It may have text, and gaps, which are taken as missing at random.
+        family: What a cluster is, from `dpslice_jax.families`. Default: categories for text, and
+            for the numbers a Normal family whose base measure is learned, in any units.
         alpha: The concentration: a positive number, or a `GammaPrior` to learn it.
             Default: `GammaPrior(1, 1)`.
         method: The sampler. "slice" is Algorithm 2 of Franzolini and Gaffi, and the fastest.
@@ -89,6 +99,8 @@ def sample(
         target_ess: The effective draws that convergence asks for, beside an R-hat of at most 1.01.
         max_iterations: The budget of each chain, when no length is given. Default: from 160,000
             for small data down to 2,000.
+        support: "positive" or (low, high) for every real column, or a dict of those by column. The
+            family then models logs or logits, and densities and new rows stay inside the bounds.
 
     Example:
         >>> import dpslice_jax as dp
@@ -113,11 +125,21 @@ def sample(
     lengths = run_length.checked_lengths(given, max_iterations, saved)
     target_ess = run_length.checked_target(target_ess, lengths, num_chains)
     num_warmup, num_samples, thin, adaptive = lengths
-    table = read_data(layout.own_rows(data) if layout else data, family)
+    table = read_observations(layout.own_rows(data) if layout else data, family)
+    table = as_first_read(table, checkpoint)
+    if keep_labels is not None:
+        keep_labels = min(count("keep_labels", keep_labels, least=0), num_samples)
+    run_length.check_size(num_chains, num_samples, len(table.values), kept=keep_labels or 0)
     whole = layout.pooled(table) if layout else table
+    fitted = table._replace(gappy=whole.gappy)
+    if support := find_support(support, whole, family):
+        fitted, whole = support.fitted(fitted), support.fitted(whole)
+        support.warn_of_bounds(table)
     sampled = process.truncated(truncation) if truncation else process
-    model, units, _, encoded = prepared = build_model(table, family, sampled, whole)
-    kernel = choose_kernel(method, split_merge, prepared.family)
+    model, units, _, encoded = prepared = build_model(fitted, family, sampled, whole)
+    review(table, prepared.family)
+    refuse_impossible_rows(prepared)
+    kernel = choose_kernel(method, split_merge, model)
     root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
 
     def largest(number: int) -> int:
@@ -140,8 +162,7 @@ def sample(
         keep_labels = draws_in_budget(
             num_chains, largest(len(table.values)), growth.bytes_per_slot(states)
         )
-    num_kept = min(count("keep_labels", keep_labels, least=0), num_samples)
-    schedule = Schedule(num_warmup, num_samples, thin, num_kept)
+    schedule = Schedule(num_warmup, num_samples, thin, min(keep_labels, num_samples))
 
     if checkpoint is not None:
         settings = {
@@ -162,8 +183,15 @@ def sample(
     chains = Chains(placement, states, schedule, limit, checkpoint)
     budget = max_iterations or run_length.default_budget(model, states, placement.total)
 
+    log_jacobian = log_jacobians(prepared.family, units, table).sum()
+    log_jacobian += support.log_jacobian(fitted) if support else 0
+    if layout:  # processes that hold the same rows count them once
+        log_jacobian = sum(
+            dict(zip(layout.holdings, layout.gather(log_jacobian), strict=True)).values()
+        )
+
     def draws_of(recorder: Recorder) -> Draws:
-        draws = recorder.draws(placement.total * prepared.family.log_jacobian(units))
+        draws = recorder.draws(log_jacobian)
         how: Any = {"method": method, "truncation": truncation, "target_ess": target_ess}
         return draws._replace(process=process, num_iterations=chains.done, **how)
 
@@ -183,4 +211,4 @@ def sample(
     elif not run_length.next_round(recorder.schedule, budget) and unfinished(recorder):
         message = convergence.explanation(draws, prepared.family)
         warnings.warn(message, diagnostics.ConvergenceWarning, stacklevel=2)
-    return Posterior(draws, prepared.family, units, table)
+    return Posterior(draws, prepared.family, units, table, support=support)

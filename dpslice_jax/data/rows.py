@@ -21,9 +21,17 @@ class Cells(NamedTuple):
     The kernels pad, gather and shard the three alike, and hand them to the family's formulas.
     """
 
-    values: Array  # (d, n), and 0 where not observed
-    observed: Array | None = None  # (d, n) bool, or None if there are no gaps
-    side: dict[str, Array] = {}  # noqa: RUF012  # columns that are not modelled, each (..., n)
+    values: Data  # (d, n), and 0 where not observed
+    observed: Data = None  # (d, n) bool, or (1, n) for whole rows. None means no gaps
+    side: dict[str, Data] = {}  # noqa: RUF012  # columns that are not modelled, each (..., n)
+
+    def kept(self, terms: Array) -> Array:
+        """The terms, (d, n), with 0 at the gaps."""
+        return terms if self.observed is None else jnp.where(self.observed, terms, 0)
+
+
+def values_of(data: Array | Cells) -> Array:
+    return data.values if isinstance(data, Cells) else data
 
 
 @jax.tree_util.register_dataclass

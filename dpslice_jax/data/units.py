@@ -29,9 +29,7 @@ class Units(NamedTuple):
         """Each column's median, and its standard deviation without gross outliers."""
         if table.is_abstract:
             return cls.plain(table.values.shape[1])
-        centre = np.median(table.values, axis=0)
-        spread = [_spread(column, mid) for column, mid in zip(table.values.T, centre, strict=True)]
-        return cls(centre, np.array(spread))
+        return cls(*np.array([_centre_and_spread(column) for column in table.values.T]).T.copy())
 
     @classmethod
     def plain(cls, d: int) -> "Units":
@@ -42,7 +40,7 @@ class Units(NamedTuple):
         return Units(self.centre[list(columns)], self.spread[list(columns)])
 
     def encode(self, values: Any) -> Any:
-        """Turn (n, d) values into the kernels' data, (d, n)."""
+        """Turn (n, d) values into the kernels' data, (d, n). A gap stays NaN."""
         working = values - self.centre[None]
         working /= self.spread[None]
         if is_traced(values):
@@ -51,8 +49,8 @@ class Units(NamedTuple):
         if too_far.any():
             raise ValueError(
                 f"Rows {some(np.flatnonzero(too_far.any(axis=1)))} lie up to "
-                f"{np.abs(working).max():.0e} times the data's spread from its median, too far to "
-                f"square in {float_type()}. Drop those rows, or take logs of the data."
+                f"{np.nanmax(np.abs(working)):.0e} times the data's spread from its median, too "
+                f"far to square in {float_type()}. Drop those rows, or take logs of the data."
             )
         return np.ascontiguousarray(working.T, dtype=float_type())
 
@@ -112,10 +110,14 @@ def is_near(deviation: np.ndarray) -> np.ndarray:
     return size <= FAR * np.quantile(size[size > 0], 0.5, method="lower")
 
 
-def _spread(column: np.ndarray, median: float) -> float:
+def _centre_and_spread(column: np.ndarray) -> tuple[float, float]:
+    column = column[~np.isnan(column)]
+    if not len(column):
+        return 0.0, 1.0
+    median = np.median(column)
     deviation = column - median
     near = deviation[is_near(deviation)]
     largest = np.abs(near).max()
     if largest == 0:  # a constant column has only its size to go by
-        return abs(median) or 1.0
-    return float(largest * np.std(near / largest))
+        return median, abs(median) or 1.0
+    return median, float(largest * np.std(near / largest))

@@ -1,6 +1,7 @@
 """What a cluster is: a likelihood with its base measure."""
 
 from dpslice_jax.families.bernoulli import Bernoulli
+from dpslice_jax.families.binomial import Binomial
 from dpslice_jax.families.categorical import Categorical
 from dpslice_jax.families.custom import Custom
 from dpslice_jax.families.known_variance import KnownVarianceNormal
@@ -14,6 +15,7 @@ from dpslice_jax.families.stochastic_block import StochasticBlock
 
 __all__ = [
     "Bernoulli",
+    "Binomial",
     "Categorical",
     "Custom",
     "DiagonalNormal",

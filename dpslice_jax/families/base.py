@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from dpslice_jax._core.types import Atom, Data
-from dpslice_jax.data.tables import Table, read_table
+from dpslice_jax.data.reading import read_table
+from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.maths.base import Conjugate, Likelihood
 
@@ -24,13 +25,22 @@ class Family(Likelihood):
     atom_type: ClassVar[type]  # a NamedTuple, whose fields are part of the file format
     is_code: ClassVar[bool] = False  # whether it holds functions, which no file can
     advice: ClassVar[str] = ""  # what else helps when the chains do not converge
+    takes_gaps: ClassVar[bool] = False  # whether `encode` handles NaN
+    side_field: ClassVar[str] = ""  # the field that may name columns which are given
+    role: ClassVar[str] = ""  # what the summary calls its columns
+
+    @property
+    def side_columns(self) -> tuple[Any, ...]:
+        """Those that `side_field` names. Once prepared, their positions."""
+        return (self.side_field and getattr(self, self.side_field)) or ()
 
     def read(self, data: Any, name: str = "data") -> Table:
         """The user's data as a table."""
-        return read_table(data, name)
+        return read_table(data, name, gaps=self.takes_gaps)
 
     def stand_in(self) -> Table:
         """Two rows that set the columns and the defaults where there is no data."""
+        self._refuse_side()
         leaves = jax.tree.leaves(self)
         d = max((np.shape(leaf)[-1] for leaf in leaves if np.ndim(leaf)), default=1)
         return Table(np.outer([-1.0, 1.0], np.ones(d)), None)
@@ -42,6 +52,10 @@ class Family(Likelihood):
         called, and the conversion from the data's units.
         """
         return self, Units.plain(table.values.shape[1])
+
+    def narrowed(self, kept: list[int], d: int) -> Self | None:
+        """The family of some of its d columns, if it would be upset by the others being empty."""
+        return None
 
     def lower_bound(self, name: str, table: Table) -> float:
         """What a parameter must exceed."""
@@ -65,7 +79,18 @@ class Family(Likelihood):
 
     def column_kind(self, column: int) -> str:
         """Whether a column is "real", "discrete", or "given", which means not modelled."""
-        return "real"
+        return "given" if column in self.side_columns else "real"
+
+    def column_role(self, column: int) -> str:
+        """How a column was read, in a word for the user."""
+        if (kind := self.column_kind(column)) == "given":
+            return self.side_field.replace("_", " ") or "covariates"
+        return self.role or ("numbers" if kind == "real" else "counts")
+
+    def drawable(self, table: Table) -> np.ndarray:
+        """(n, d); the cells that could be drawn, since their rows have what is given."""
+        given = np.array([self.column_kind(j) == "given" for j in table.positions(None)])
+        return ~table.gaps[:, given].any(axis=1)[:, None] & ~given
 
     def describe(self, atoms: Atom, units: Units) -> dict[str, Any]:
         """A batch of atoms as named parameters in the data's units."""
@@ -80,12 +105,37 @@ class Family(Likelihood):
 
     def entry_names(self, parameter: str, columns: tuple[str, ...]) -> tuple[str, ...]:
         """The names along each axis of a parameter from `describe`."""
-        return columns
+        return tuple(name for j, name in enumerate(columns) if j not in self.side_columns)
 
     def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
         """The factor that takes each learnable parameter with units back to the data's."""
         return {}
 
+    def _refuse_side(self) -> None:
+        if self.side_columns:
+            raise ValueError(
+                f"Without data, {type(self).__name__} has no {self.side_field} to go by. Pass rows "
+                "like the data as given=."
+            )
+
+    def _per_column(self, kept: list[int], d: int) -> Self:
+        """With only these columns' entries of the parameters that have one for each."""
+
+        def entries(a: Any) -> Any:
+            return a[np.ix_(*[kept] * a.ndim)] if np.shape(a)[-1:] == (d,) else a
+
+        return jax.tree.map(entries, self)
+
 
 class ConjugateFamily(Family, Conjugate):
     """A family whose atoms can be integrated out. Subclass it to write your own."""
+
+
+def log_jacobians(family: Family, units: Units, table: Table) -> np.ndarray:
+    """Each row's `log_jacobian`, to which its gaps add nothing."""
+    found = np.full(len(table.values), family.log_jacobian(units))
+    gaps = table.gaps
+    for j in np.flatnonzero(gaps.any(axis=0)):
+        if family.column_kind(int(j)) == "real":
+            found += gaps[:, j] * np.log(units.spread[j])
+    return found

@@ -9,6 +9,7 @@ from jax import Array
 from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace, per_column
+from dpslice_jax.families import gaps
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.bernoulli import BetaBernoulli
 from dpslice_jax.families.maths.dirichlet import Probabilities
@@ -20,6 +21,8 @@ class Bernoulli(BetaBernoulli, DiscreteColumns):
 
     Each parameter is a number, or one for each column.
     """
+
+    role = "yes or no"
 
     a: Parameter = 1.0
     b: Parameter = 1.0
@@ -40,11 +43,14 @@ class Bernoulli(BetaBernoulli, DiscreteColumns):
     def encode(self, table: Table, units: Units) -> Array:
         if not table.is_abstract:
             table.refuse(
-                ~np.isin(table.values, (0, 1)),
+                ~np.isin(table.values, (0, 1)) & ~table.gaps,
                 "Bernoulli is for 0 and 1, but there are other values",
                 "Recode them, or use Categorical.",
             )
-        return units.encode(table.values)
+        return units.encode(namespace(table.values).nan_to_num(table.values, nan=-1))
+
+    def features(self, data: Any) -> np.ndarray:
+        return gaps.filled(data, data >= 0)
 
     def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
         return {"probability": namespace(atoms).exp(atoms.log_probability[..., 1])}

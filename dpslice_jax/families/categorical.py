@@ -1,22 +1,22 @@
 """Clusters of categories: latent class analysis."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from dpslice_jax._core.arguments import count, is_integer
+from dpslice_jax._core.limits import LARGEST
 from dpslice_jax._core.parameters import static
 from dpslice_jax._core.types import Parameter, float_type
-from dpslice_jax.data.tables import Table, read_table, some
+from dpslice_jax.data.reading import LARGE, read_table
+from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import Units, namespace, per_column
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.categorical import MOST_COMPARED, DirichletCategorical
 from dpslice_jax.families.maths.dirichlet import Probabilities
-
-MOST_LEVELS = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Categorical(DirichletCategorical, DiscreteColumns):
             pandas categorical's type. A new row with any other is refused.
     """
 
+    role = "categories"
+
     concentration: Parameter = 1.0
     levels: Any = static(None)  # once prepared, a tuple of levels for each column
 
@@ -40,7 +42,7 @@ class Categorical(DirichletCategorical, DiscreteColumns):
             vars(self)["levels"] = tuple((key, _checked_levels(v)) for key, v in given.items())
 
     def read(self, data: Any, name: str = "data") -> Table:
-        return read_table(data, name, categories=True)
+        return read_table(data, name, categories=True, gaps=True)
 
     def stand_in(self) -> Table:
         given = dict(self.levels or ())
@@ -62,8 +64,8 @@ class Categorical(DirichletCategorical, DiscreteColumns):
         for j in range(d):
             own = given.get(j, default)
             table.require_concrete(levels=own)
-            levels.append(own or table.distinct(j)[0])
-            if len(levels[-1]) > MOST_LEVELS:
+            levels.append(own or table.distinct(j)[0] or (0,))  # an empty column needs one too
+            if len(levels[-1]) > LARGEST["levels"]:
                 raise ValueError(
                     f"Column {table.names[j]!r} has {len(levels[-1]):,} distinct values, which is "
                     "too many for Categorical. Drop it, or pool its rare values."
@@ -77,22 +79,26 @@ class Categorical(DirichletCategorical, DiscreteColumns):
                 table.values[:, j, None] == np.array(own, float_type())[None]
                 for j, own in enumerate(self.levels)
             ]
-            return jnp.stack([h.argmax(axis=1) for h in hits]).astype(float_type())
+            return jnp.stack([jnp.where(h.any(1), h.argmax(1), -1) for h in hits]).astype(
+                float_type()
+            )
         codes = np.empty(table.values.shape[::-1], float_type())
         for j, own in enumerate(self.levels):
             found, index = table.distinct(j)
             place = {level: code for code, level in enumerate(own)}
-            codes[j] = np.array([place.get(level, -1) for level in found])[index]
-            if unseen := [found[i] for i in np.unique(index[codes[j] < 0])]:
+            codes[j] = np.array([*(place.get(level, -1) for level in found), -1])[index]
+            if len(rows := np.flatnonzero((codes[j] < 0) & (index >= 0))):
+                unseen = [found[i] for i in np.unique(index[rows])]
                 raise ValueError(
                     f"Column {table.names[j]!r} has the unseen categories {some(unseen)}, in rows "
-                    f"{some(np.flatnonzero(codes[j] < 0))}. Use one of {some(own, 10)}, or list "
-                    "them all in Categorical(levels=...) before sampling."
+                    f"{some(rows)}. Use one of {some(own, 10)}, make them gaps, or list them all "
+                    "in Categorical(levels=...) before sampling."
                 )
         return codes
 
     def decode(self, points: Any, units: Units) -> Any:
-        text = any(isinstance(level, str) for own in self.levels for level in own)
+        # No array of numbers could hold text, or a large integer beside a float.
+        text = any(isinstance(v, str) or abs(v) >= LARGE for own in self.levels for v in own)
         xp = np if text else namespace(points)
         tables = [xp.asarray(own, dtype=object if text else None) for own in self.levels]
         return xp.stack([own[points[..., j].astype(int)] for j, own in enumerate(tables)], axis=-1)
@@ -100,7 +106,10 @@ class Categorical(DirichletCategorical, DiscreteColumns):
     def features(self, data: Any) -> np.ndarray:
         widths = [min(len(own), MOST_COMPARED) for own in self.levels]  # further levels share
         return np.hstack(
-            [row[:, None] % w == np.arange(w) for row, w in zip(data, widths, strict=True)]
+            [
+                (row[:, None] % w == np.arange(w)) & (row[:, None] >= 0)
+                for row, w in zip(data, widths, strict=True)
+            ]
         )
 
     def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
@@ -114,6 +123,8 @@ class Categorical(DirichletCategorical, DiscreteColumns):
 def _checked_levels(given: Any) -> tuple[Any, ...]:
     if is_integer(given):
         return tuple(range(count("levels", given)))
+    if isinstance(given, Sized):
+        count("levels", max(len(given), 1))
     levels = () if isinstance(given, str) or not np.iterable(given) else tuple(given)
     levels = tuple(v.item() if isinstance(v, np.generic) else v for v in levels)
     plain = all(isinstance(level, str | int | float) for level in levels)

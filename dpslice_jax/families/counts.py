@@ -9,14 +9,27 @@ from scipy import special
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
+from dpslice_jax.families import gaps
+from dpslice_jax.families.maths.side import GIVEN
 from dpslice_jax.special import gamma_excess
 from dpslice_jax.streams import float_type
 
 
-def cells(counts: Any, log_constant: Any) -> Cells:
-    """Counts, (n, d), with the part of each row's log density that no atom changes."""
-    side = {"log_constant": log_constant.astype(float_type())}
-    return Cells(counts.T.astype(float_type()), side=side)
+def cells(table: Table, log_constants: Any, given: Table | None = None) -> Cells:
+    """Counts, with the part of each one's log density that no atom changes, (n, any)."""
+    known = np.nan_to_num(log_constants) if table.has_gaps else log_constants
+    side = {"log_constant": known.sum(axis=1).astype(float_type())}
+    if given is not None and given.values.shape[1]:
+        side[GIVEN] = given.values.T.astype(float_type())
+    return gaps.by_cell(table, table.values.T.astype(float_type()))._replace(side=side)
+
+
+def features(counts: np.ndarray, exposure: Any) -> np.ndarray:
+    """Square roots of the rates, which steadies their variance."""
+    if exposure is None:
+        return np.sqrt(counts.T)
+    exposure = np.asarray(exposure)
+    return np.sqrt(gaps.filled(counts / np.where(exposure > 0, exposure, 1), exposure > 0))
 
 
 def check(table: Table, family: str) -> None:
@@ -25,7 +38,7 @@ def check(table: Table, family: str) -> None:
     y = table.values
     table.refuse(y < 0, f"{family} is for counts, but there are negative values", "Mend them.")
     table.refuse(
-        y != np.round(y),
+        y % 1 > 0,
         f"{family} is for counts, but there are fractions",
         "Round them, or use a Normal family.",
     )

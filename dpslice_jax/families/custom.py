@@ -6,17 +6,18 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._core.parameters import is_traced, static
+from dpslice_jax._core.types import Data
+from dpslice_jax.data.rows import Cells, values_of
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
+from dpslice_jax.families import gaps, side
 from dpslice_jax.families.base import Family
-from dpslice_jax.families.maths.base import (
-    Position,
-)
+from dpslice_jax.families.maths.base import Position
 from dpslice_jax.families.maths.custom import UserDensity, is_distribution
+from dpslice_jax.families.maths.side import GIVEN, modelled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,10 +43,15 @@ class Custom(UserDensity, Family):
             parameters. Default: all real.
         kernel: A function `kernel(log_density, step_size, inverse_mass_matrix)` that gives the
             BlackJAX algorithm for the atoms, such as `blackjax.nuts`. Default: HMC with 5 steps.
+        given: Columns that are not modelled, such as a dose. The row's values of them are one more
+            argument of `likelihood` or `log_pdf`: a number for one name or position, and for a
+            list an array, or a dict if the function asks for them by name.
     """
 
     atom_type = Position
     is_code = True
+    takes_gaps = True
+    side_field = "given"
     advice = "Keep the base measure on the scale of the data, or use a conjugate family."
 
     base: Any
@@ -54,6 +60,10 @@ class Custom(UserDensity, Family):
     log_base: Any = static(None, kw_only=True)
     support: Any = dataclasses.field(default=None, kw_only=True)
     kernel: Any = static(None, kw_only=True)
+    given: Any = static(None, kw_only=True)
+    given_as: Any = dataclasses.field(
+        default=None, init=False, repr=False, metadata={"static": True}
+    )
 
     def __post_init__(self) -> None:
         given = [f for f in (self.likelihood, self.log_pdf) if f is not None]
@@ -63,6 +73,8 @@ class Custom(UserDensity, Family):
                 "distribution, or log_pdf(parameters, row)."
             )
         self._check_base()
+        vars(self)["given_as"] = "vector" if isinstance(self.given, list | tuple) else "number"
+        side.check_names(self)
 
     def _check_base(self) -> None:
         if callable(self.base) and not is_distribution(self.base):
@@ -85,31 +97,71 @@ class Custom(UserDensity, Family):
             )
 
     def stand_in(self) -> Table:
+        self._refuse_side()
         shape = jax.eval_shape(self._draw_row, jax.random.key(0), self._shapes()).shape
         with jax.ensure_compile_time_eval():
             row = self._fixed_support().feasible_like(np.zeros(shape))
         return Table(np.tile(np.asarray(row, float).ravel(), (2, 1)), None)
 
     def prepare(self, table: Table) -> tuple[Self, Units]:
-        d = table.values.shape[1]
-        row = jax.ShapeDtypeStruct((d,), streams.float_type())
-        try:
-            shape = jax.eval_shape(self._log_terms, self._shapes(), row).shape
-        except (TypeError, ValueError, KeyError, IndexError) as error:
+        working, d = side.located(self, table, paired=False)
+        forms = [working]
+        if self.given_as == "vector":
+            forms.append(working.replace(given_as=tuple(table.names[j] for j in working.given)))
+        errors = []
+        for working in forms:
+            try:
+                shape = working._terms_shape(d)
+                break
+            except (TypeError, ValueError, KeyError, IndexError) as error:
+                errors.append(error)
+        else:
             raise ValueError(
-                f"The likelihood fails on one row of the data, which has {d} columns: {error!r}. "
-                "It gets one draw of the base, and a row is a scalar if there is one column."
-            ) from error
+                f"The likelihood fails on one row of the data, which has {d} columns: "
+                f"{errors[0]!r}. It gets one draw of the base, and a row is a scalar if there is "
+                f"one column.{' Its last argument is what is given.' * bool(self.given)}"
+            ) from errors[0]
         if math.prod(shape) not in (1, d):
             raise ValueError(
                 f"The likelihood gives shape {shape} for one row of {d} columns. It must give one "
                 "log density, or one for each column."
             )
-        self._check_support(table)
-        return self, Units.plain(d)
+        working._check_support(table.select(modelled(table.values.shape[1], working.given)))
+        return working, Units.plain(table.values.shape[1])
 
-    def encode(self, table: Table, units: Units) -> Array:
-        return table.values.T.astype(streams.float_type())
+    def encode(self, table: Table, units: Units) -> Data:
+        own, given = side.split(table, self.side_columns, "given columns", paired=False)
+        values, observed = own.values, None
+        if own.has_gaps:
+            observed, d = ~own.gaps.T, len(own.names)
+            if self.likelihood is None or math.prod(self._terms_shape(d)) != d:
+                observed = observed.any(axis=0, keepdims=True)
+                own.refuse(
+                    own.gaps & observed.T,
+                    "The likelihood ties a row's columns together, but there are gaps",
+                    "Drop those rows, or give a likelihood whose batch shape is the columns.",
+                )
+            # A gap holds a value that the likelihood can take, or its gradient would be NaN.
+            values = np.where(own.gaps, np.nan_to_num(np.fmax.reduce(values), nan=0.5), values)
+        values = values.T.astype(streams.float_type())
+        beside = {GIVEN: given.values.T.astype(values.dtype)} if self.given else {}
+        return values if observed is None and not beside else Cells(values, observed, beside)
+
+    def _terms_shape(self, d: int) -> tuple[int, ...]:
+        row = jax.ShapeDtypeStruct((d,), streams.float_type())
+        return jax.eval_shape(self._log_terms, self._shapes(), row, self._side_shape()).shape
+
+    def _side_shape(self) -> Any:
+        return self.given and jax.ShapeDtypeStruct((len(self.given),), streams.float_type())
+
+    def _of_law(self, name: str) -> Any:
+        found = []
+
+        def look(parameters: Any, given: Any) -> None:
+            found.append(getattr(self._law(parameters, given), name))
+
+        jax.eval_shape(look, self._shapes(), self._side_shape())
+        return found[0]
 
     def _check_support(self, table: Table) -> None:
         """Refuse rows that no atom allows, where the support does not vary with the atom."""
@@ -118,33 +170,32 @@ class Custom(UserDensity, Family):
         support = self._fixed_support()
         with jax.ensure_compile_time_eval():
             inside = np.asarray(support(table.values)).reshape(len(table.values), -1)
+        known = ~table.gaps if inside.shape == table.values.shape else ~table.gaps.any(1)[:, None]
         table.refuse(
-            np.broadcast_to(~inside, table.values.shape),
+            np.broadcast_to(~inside & known, table.values.shape),
             f"The likelihood's support is {support}, but there are other values",
             "Drop those rows, or move them inside it.",
         )
 
     def _fixed_support(self) -> Any:
-        """The likelihood's support, or the real line if that varies with the atom."""
+        """The likelihood's support, or the real line if that varies with the atom or the row."""
         from numpyro.distributions import constraints
 
-        found = []
-        jax.eval_shape(lambda p: found.append(self.likelihood(p).support), self._shapes())
-        return constraints.real if is_traced(found) else found[0]
+        return constraints.real if is_traced(support := self._of_law("support")) else support
 
     def decode(self, points: Any, units: Units) -> Any:
         return points
 
-    def features(self, data: Array) -> np.ndarray:
-        rows = np.asarray(data, float).T
+    def features(self, data: Data) -> np.ndarray:
+        rows = np.asarray(values_of(data), float).T
+        if getattr(data, "observed", None) is not None:
+            rows = gaps.filled(rows.T, data.observed)
         return (rows - rows.mean(axis=0)) / np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1)
 
     def column_kind(self, column: int) -> str:
-        if self.likelihood is None:
-            return "real"
-        found = []
-        jax.eval_shape(lambda p: found.append(self.likelihood(p).is_discrete), self._shapes())
-        return "discrete" if found[0] else "real"
+        if self.likelihood is None or column in self.side_columns:
+            return super().column_kind(column)
+        return "discrete" if self._of_law("is_discrete") else "real"
 
     def describe(self, atoms: Position, units: Units) -> dict[str, Any]:
         leaves = jax.tree_util.tree_leaves_with_path(jax.vmap(self.parameters)(atoms))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -9,10 +10,13 @@ import numpy as np
 
 from dpslice_jax._core.parameters import static
 from dpslice_jax._core.types import Atom, Data
-from dpslice_jax.data.tables import Table, read_table
+from dpslice_jax.data.reading import read_table
+from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
+from dpslice_jax.families import side
 from dpslice_jax.families.base import Average, ConjugateFamily
 from dpslice_jax.families.categorical import Categorical
+from dpslice_jax.families.empty import Empty
 from dpslice_jax.families.maths.product import Product
 from dpslice_jax.families.normal import DiagonalNormal
 
@@ -24,8 +28,9 @@ class Mixed(Product, ConjugateFamily):
         Mixed({"visits": Poisson(), ("height", "weight"): MultivariateNormal()})
 
     A key is a column's name or position, or a tuple of them. Of the columns left out, those
-    of text or categories are `Categorical` and the rest are `DiagonalNormal`. A part's
-    parameters are named after its first column, as in "height_kappa".
+    of text, categories or True and False are `Categorical`, and the rest are `DiagonalNormal`. A
+    part's parameters are named after its first column, as in "height_kappa". A part finds its
+    side columns, such as an exposure, in the whole table, and several parts may share one.
     """
 
     parts: tuple[ConjugateFamily, ...]
@@ -46,8 +51,18 @@ class Mixed(Product, ConjugateFamily):
         prefixes = _prefixes([group[0] for group in columns if group])
         vars(self).update(parts=tuple(parts.values()), columns=columns, prefixes=prefixes)
 
+    @classmethod
+    def of(cls, parts: dict[str, tuple[Any, Any]]) -> Self:
+        """From each part's prefix, to its columns and its family."""
+        columns, families = zip(*parts.values(), strict=True)
+        return cls.unchecked(parts=families, columns=tuple(map(tuple, columns)), prefixes=(*parts,))
+
+    @property
+    def side_columns(self) -> tuple[Any, ...]:
+        return tuple(group[j] for part, group in self._pairs() for j in part.side_columns)
+
     def read(self, data: Any, name: str = "data") -> Table:
-        return read_table(data, name, categories=True)
+        return read_table(data, name, categories=True, gaps=True)
 
     def stand_in(self) -> Table:
         keys = [key for group in self.columns for key in group]
@@ -64,24 +79,45 @@ class Mixed(Product, ConjugateFamily):
         return table if named else table.select(np.argsort(keys))
 
     def prepare(self, table: Table) -> tuple[Self, Units]:
-        groups, parts = [table.positions(group) for group in self.columns], list(self.parts)
-        used = [j for group in groups for j in group]
-        if twice := [table.names[j] for j in set(used) if used.count(j) > 1]:
-            raise ValueError(f"Mixed gives {twice[0]!r} two families. Give each column one.")
-        rest = [j for j in range(table.values.shape[1]) if j not in used]
-        for default, text in ((DiagonalNormal(), False), (Categorical(), True)):
-            if group := tuple(j for j in rest if table.is_text(j) == text):
-                groups.append(group)
-                parts.append(default)
+        groups, parts, prefixes = self._completed(table)
         units = Units.plain(table.values.shape[1])
         for i, group in enumerate(groups):
             parts[i], own = parts[i].prepare(parts[i].read(table.select(group)))
             units.centre[list(group)], units.spread[list(group)] = own
-        firsts = [group[0] for group in self.columns]
-        firsts += [table.names[group[0]] for group in groups[len(firsts) :]]
-        return self.unchecked(
-            parts=tuple(parts), columns=tuple(groups), prefixes=_prefixes(firsts)
-        ), units
+        return self.unchecked(parts=tuple(parts), columns=tuple(groups), prefixes=prefixes), units
+
+    def _completed(self, table: Table) -> tuple[list[tuple[int, ...]], list[Any], tuple[str, ...]]:
+        """Columns, families and prefixes that cover the table."""
+        groups, parts, modelled, given = [], [], [], set()
+        names, empty = table.names, table.gaps.all(axis=0)
+        for part, key in self._pairs():
+            group, own = table.positions(key), side.positions(part, table)
+            kept = [i for i, j in enumerate(group) if not empty[j]]
+            if own:
+                part = part.replace(**{part.side_field: tuple(names[j] for j in own)})
+            elif len(kept) < len(group) and (narrow := part.narrowed(kept, len(group))):
+                part, group = (narrow, tuple(group[i] for i in kept)) if kept else (Empty(), group)
+            modelled += [j for j in group if j not in own]
+            given |= set(own)
+            groups.append(tuple(dict.fromkeys(group + own)))
+            parts.append(part)
+        if twice := [j for j, times in Counter([*modelled, *given]).items() if times > 1]:
+            raise ValueError(f"Mixed gives {names[twice[0]]!r} two families. Give each column one.")
+        rest = set(table.positions(None)) - {*modelled, *given}
+        blank = sorted(j for j in rest if empty[j])
+        labelled = [j for j in sorted(rest - {*blank}) if table.is_text(j)]
+        labelled += [j for j in sorted(rest - {*blank}) if table.is_kind(j, "flag")]
+        numeric = sorted(rest - {*blank, *labelled})
+        for columns, default in (
+            (numeric, DiagonalNormal()),
+            (labelled, categories_of(table, labelled)),
+            (blank, Empty()),
+        ):
+            if columns:
+                groups.append(tuple(columns))
+                parts.append(default)
+        firsts = [names[group[0]] for group in groups[len(self.parts) :]]
+        return groups, parts, _prefixes(firsts, self.prefixes)
 
     def lower_bound(self, name: str, table: Table) -> float:
         i, own = self._owner(name)
@@ -105,6 +141,13 @@ class Mixed(Product, ConjugateFamily):
 
     def column_kind(self, column: int) -> str:
         return next(p.column_kind(g.index(column)) for p, g in self._pairs() if column in g)
+
+    def column_role(self, column: int) -> str:
+        return next(p.column_role(g.index(column)) for p, g in self._pairs() if column in g)
+
+    def drawable(self, table: Table) -> np.ndarray:
+        each = self._each("drawable", map(table.select, self.columns))
+        return np.hstack(each)[:, self._order()]
 
     def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
         return self._prefixed(self._each("hyper_units", map(units.select, self.columns)))
@@ -133,9 +176,15 @@ class Mixed(Product, ConjugateFamily):
         return zip(self.parts, self.columns, strict=True)
 
 
-def _prefixes(firsts: list[Any]) -> tuple[str, ...]:
+def categories_of(table: Table, columns: list[int]) -> Categorical:
+    """The default for these columns."""
+    flags = {table.names[j]: (False, True) for j in columns if table.is_kind(j, "flag")}
+    return Categorical(levels=flags or None)
+
+
+def _prefixes(firsts: list[Any], taken: tuple[str, ...] = ()) -> tuple[str, ...]:
     """Distinct names that files and ArviZ accept."""
-    found: list[str] = []
+    found = list(taken)
     for first in firsts:
         prefix = (re.sub(r"\W", "_", first) if isinstance(first, str) else f"x{first}") + "_"
         while prefix in found:

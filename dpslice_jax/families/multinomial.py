@@ -37,21 +37,35 @@ class Multinomial(DirichletMultinomial, DiscreteColumns):
         rows[:, 0] = STAND_IN_TOTAL
         return Table(rows, None)
 
+    def narrowed(self, kept: list[int], d: int) -> Self:
+        return self._per_column(kept, d)
+
     def prepare(self, table: Table) -> tuple[Self, Units]:
         if (d := table.values.shape[1]) < 2:
             raise ValueError(
                 "Multinomial needs a column of counts for each outcome, but the data has one. "
                 "Use Poisson for counts, or Categorical for outcomes."
             )
-        if not table.is_abstract and table.values.sum(axis=0).max() >= 2**31:
+        if not table.is_abstract and np.nansum(table.values, axis=0).max() >= 2**31:
             raise ValueError("A column's counts add up to 2^31 or more. Use a sample of the rows.")
         concentration = per_column("concentration", self.concentration, d)
         return self.replace(concentration=concentration), Units.plain(d)
 
     def encode(self, table: Table, units: Units) -> Cells:
         counts.check(table, "Multinomial")
+        if table.has_gaps:
+            table.refuse(
+                table.gaps & ~table.gaps.all(axis=1, keepdims=True),
+                "Multinomial needs each row's total, but some counts are missing",
+                "Make them 0 if that is what they mean, drop those rows, or use Poisson.",
+            )
+            table = table._replace(values=np.nan_to_num(table.values), gappy=None)
         y, log_gamma = table.values, lgamma if table.is_abstract else special.gammaln
-        return counts.cells(y, log_gamma(y.sum(axis=1) + 1) - log_gamma(y + 1).sum(axis=1))
+        log_ways = log_gamma(y.sum(axis=1) + 1) - log_gamma(y + 1).sum(axis=1)
+        return counts.cells(table, log_ways[:, None])
+
+    def drawable(self, table: Table) -> np.ndarray:
+        return ~table.gaps  # an empty row has no total
 
     def features(self, data: Cells) -> np.ndarray:
         return np.sqrt(data.values / np.maximum(data.values.sum(axis=0), 1)).T

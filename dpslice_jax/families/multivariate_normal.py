@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from dpslice_jax._core.parameters import GammaPrior, is_traced
-from dpslice_jax._core.types import Parameter
+from dpslice_jax._core.types import Data, Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import defaults
+from dpslice_jax.families import defaults, gaps
 from dpslice_jax.families.base import Average
 from dpslice_jax.families.maths.multivariate_normal import FullAtom, NormalInverseWishart
-from dpslice_jax.families.real import RealColumns
+from dpslice_jax.families.real import RealColumns, check_width
 from dpslice_jax.families.rounding import of_directions
 
 
@@ -57,8 +57,13 @@ class MultivariateNormal(NormalInverseWishart, RealColumns):
     def lower_bound(self, name: str, table: Table) -> float:
         return table.values.shape[1] - 1 if name == "df" else super().lower_bound(name, table)
 
+    def narrowed(self, kept: list[int], d: int) -> Self:
+        own = self._per_column(kept, d)
+        return own if self.df is None else own.replace(df=self.df - (d - len(kept)))
+
     def prepare(self, table: Table) -> tuple[Self, Units]:
         table.require_concrete(prior_mean=self.prior_mean, scale=self.scale)
+        check_width(table, "Use DiagonalNormal, or a few principal components.")
         units = Units.of(table)
         d = len(units.centre)
         df = d + 2.0 if self.df is None else self.df
@@ -84,6 +89,9 @@ class MultivariateNormal(NormalInverseWishart, RealColumns):
             rounding_variance=rounding,
         )
         return working, units
+
+    def encode(self, table: Table, units: Units) -> Data:
+        return gaps.by_row(table, units.encode(table.values))
 
     def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
         return {"scale": units.spread**2}

@@ -6,11 +6,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from dpslice_jax._core.parameters import static
 from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, per_column
-from dpslice_jax.families import counts
+from dpslice_jax.families import counts, side
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.maths.poisson import PoissonGamma, Rates
 
@@ -22,15 +23,21 @@ class Poisson(PoissonGamma, ConjugateFamily):
     Args:
         shape: A number, or one for each column.
         rate: A number, one for each column, or a `GammaPrior`. Default: the rate that gives r
-            its column's mean.
+            its column's mean, for each unit of exposure.
+        exposure: The name or position of a column, or one for each of the others, which is then
+            not modelled: y ~ Poisson(r * exposure).
     """
 
     atom_type = Rates
+    takes_gaps = True
+    side_field = "exposure"
 
     shape: Parameter = 1.0
     rate: Parameter = None
+    exposure: Any = static(None, kw_only=True)
 
     def __post_init__(self) -> None:
+        side.check_names(self)
         self._check("shape", positive=True, max_ndim=1)
         self._check("rate", optional=True, learnable=True, positive=True, max_ndim=1)
 
@@ -39,24 +46,33 @@ class Poisson(PoissonGamma, ConjugateFamily):
 
     def prepare(self, table: Table) -> tuple[Self, Units]:
         table.require_concrete(rate=self.rate)
-        counts.check(table, "Poisson")
-        n, d = table.values.shape
+        working, d = side.located(self, table)
         shape, rate = per_column("shape", self.shape, d), self.rate
         if rate is None:
-            rate = shape / np.maximum(table.values.mean(axis=0), 1 / n)
+            y, exposure = working._read(table)
+            total = np.sum(~y.gaps * (exposure.values if self.exposure else 1), axis=0)
+            rate = shape * np.where(total > 0, total, 1) / np.maximum(np.nansum(y.values, 0), 1)
         rate = jax.tree.map(lambda value: per_column("rate", value, d), rate)
-        return self.replace(shape=shape, rate=rate), Units.plain(d)
+        return working.replace(shape=shape, rate=rate), Units.plain(table.values.shape[1])
 
     def encode(self, table: Table, units: Units) -> Cells:
-        counts.check(table, "Poisson")
-        y = table.values
-        return counts.cells(y, -counts.log_factorial_excess(y).sum(axis=1))
+        y, exposure = self._read(table)
+        return counts.cells(y, -counts.log_factorial_excess(y.values), exposure)
 
     def decode(self, points: Any, units: Units) -> Any:
-        return points.astype(int)
+        return points.astype(float if self.exposure else int)
 
     def features(self, data: Cells) -> np.ndarray:
-        return np.sqrt(data.values.T)  # which steadies the variance
+        return counts.features(data.values, self.counts(data)[1])
 
     def column_kind(self, column: int) -> str:
-        return "discrete"
+        return "given" if column in self.side_columns else "discrete"
+
+    def _read(self, table: Table) -> tuple[Table, Table]:
+        y, exposure = side.split(table, self.side_columns, "exposure")
+        counts.check(y, "Poisson")
+        if self.exposure and not table.is_abstract:
+            exposure.refuse(exposure.values < 0, "There are negative exposures", "Mend them.")
+            impossible = (exposure.values == 0) & (y.values > 0)
+            y.refuse(impossible, "There are events with no exposure", "Mend or drop those rows.")
+        return y, exposure

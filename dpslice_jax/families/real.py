@@ -4,13 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from dpslice_jax._core.limits import MOST_FULL_COLUMNS
+from dpslice_jax._core.types import Data
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
+from dpslice_jax.families import gaps
 from dpslice_jax.families.base import Average, ConjugateFamily
 from dpslice_jax.families.maths.gaussian import DiagonalAtom
 
 
+def check_width(table: Table, mend: str) -> None:
+    """For a family that keeps the product of each two columns."""
+    if (d := table.values.shape[1]) > MOST_FULL_COLUMNS:
+        raise ValueError(
+            f"The data has {d:,} columns, and a family with a full covariance takes at most "
+            f"{MOST_FULL_COLUMNS:,}. {mend}"
+        )
+
+
 class RealColumns(ConjugateFamily):
+    takes_gaps = True
+
     def stand_in(self) -> Table:
         # The rows lie about the prior mean, so that an offset in it is taken off in float64.
         table, prior_mean = super().stand_in(), self.named()["prior_mean"]
@@ -26,6 +40,10 @@ class IndependentRealColumns(RealColumns):
         "Skewed or correlated columns take many overlapping clusters, which mix slowly: take logs, "
         "or use MultivariateNormal. posterior.groups() is often settled before the clusters are."
     )
+
+    def encode(self, table: Table, units: Units) -> Data:
+        working = units.encode(table.values)
+        return gaps.by_cell(table, working) if table.has_gaps else working
 
     def describe(self, atoms: DiagonalAtom, units: Units) -> dict[str, Any]:
         return {

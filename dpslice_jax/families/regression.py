@@ -5,17 +5,18 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._core.parameters import derived, static
-from dpslice_jax._core.types import Parameter
+from dpslice_jax._core.types import Data, Parameter
+from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import defaults
+from dpslice_jax.families import defaults, side
 from dpslice_jax.families.base import Average, ConjugateFamily
 from dpslice_jax.families.maths.regression import Line, NormalLine
 from dpslice_jax.families.normal import DEFAULT_SHAPE
+from dpslice_jax.families.real import check_width
 from dpslice_jax.families.rounding import TIED_VARIANCE, of_columns
 
 
@@ -39,6 +40,7 @@ class LinearRegression(NormalLine, ConjugateFamily):
     """
 
     atom_type = Line
+    takes_gaps = True
 
     prior_mean: Parameter = None
     kappa: Parameter = None
@@ -68,8 +70,9 @@ class LinearRegression(NormalLine, ConjugateFamily):
                 "LinearRegression needs a column for y and at least one for x. Pass "
                 "np.column_stack([x, y]), or a frame with response= naming y."
             )
+        check_width(table, "Use fewer covariates.")
         (response,) = table.positions(self.response)
-        units = Units.of(table)
+        units = Units.of(table.rows(~table.gaps[:, response]) if table.has_gaps else table)
         if not self.intercept:
             units = Units(np.zeros_like(units.centre), np.hypot(*units))
         working = self.replace(response=response)
@@ -103,10 +106,14 @@ class LinearRegression(NormalLine, ConjugateFamily):
         )
         return working, units
 
-    def encode(self, table: Table, units: Units) -> Array:
-        """The covariates, and then y."""
-        order = np.append(np.delete(np.arange(len(units.centre)), self.response), self.response)
-        return units.encode(table.values)[order]
+    def encode(self, table: Table, units: Units) -> Data:
+        """The covariates, and then y. A row with no y says nothing."""
+        covariates = np.delete(np.arange(len(units.centre)), self.response)
+        working = units.encode(table.values)[np.append(covariates, self.response)]
+        if not table.has_gaps:
+            return working
+        y, _ = side.split(table, tuple(covariates), "covariates", paired=False)
+        return Cells(np.nan_to_num(working), ~y.gaps.T)
 
     def log_jacobian(self, units: Units) -> float:
         return -float(np.log(units.spread[self.response]))
@@ -131,9 +138,10 @@ class LinearRegression(NormalLine, ConjugateFamily):
         line = average(pieces["coefficient"])
         gap, design = (
             pieces["coefficient"] - line,
-            self.design(np.delete(rows.values, self.response, 1)),
+            self.design(np.delete(rows.values[~rows.gaps.any(axis=1)], self.response, 1)),
         )
-        between = np.sum((gap @ np.transpose(np.linalg.qr(design, "r"))) ** 2, axis=1) / len(design)
+        between = np.sum((gap @ np.transpose(np.linalg.qr(design, "r"))) ** 2, axis=1)
+        between /= max(len(design), 1)
         return {"coefficient": line, "variance": average(pieces["variance"] + between)}
 
     def design(self, covariates: np.ndarray) -> np.ndarray:

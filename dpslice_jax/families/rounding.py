@@ -26,20 +26,22 @@ FLAT_VARIANCE = 1e-3
 def of_columns(table: Table, units: Units) -> np.ndarray:
     """For each column, (d,)."""
     values = _working(table, units)
-    return _of_columns(values, [np.unique(column) for column in values.T])
+    return _of_columns(values, _levels(values))
 
 
 def of_directions(table: Table, units: Units) -> np.ndarray:
     """The same with what widens flat directions, (d, d)."""
     values = _working(table, units)
-    levels = [np.unique(column) for column in values.T]
+    levels = _levels(values)
     matrix = np.diag(_of_columns(values, levels))
-    near = np.all([is_near(column) for column in values.T], axis=0)
+    whole = values[~np.isnan(values).any(axis=1)]
+    near = np.all([is_near(column) for column in whole.T], axis=0)
     varying = np.flatnonzero([len(level) > 1 for level in levels])
-    if not near.sum() > len(varying) > 1:
+    # The few complete rows of a table with many gaps would look flat by chance.
+    if not near.sum() / (1 if len(whole) == len(values) else 3) > len(varying) > 1:
         return matrix
     local = np.array([_local_scale(levels[j]) for j in varying])
-    spreads, directions = np.linalg.eigh(np.cov((values[near][:, varying] / local).T))
+    spreads, directions = np.linalg.eigh(np.cov((whole[near][:, varying] / local).T))
     added = np.maximum(FLAT_VARIANCE - np.maximum(spreads, 0), 0)
     directions_in_units = directions * local[:, None]
     matrix[np.ix_(varying, varying)] += directions_in_units * added @ directions_in_units.T
@@ -61,10 +63,15 @@ def of_directions(table: Table, units: Units) -> np.ndarray:
 def _working(table: Table, units: Units) -> np.ndarray:
     """As the kernels see them, where values that differ in their last digits are tied."""
     values = (table.values - units.centre) / units.spread
+    values = values[~table.gaps.all(axis=1)] if table.has_gaps else values
     grain = float(np.finfo(float_type()).eps) / 16
     with np.errstate(over="ignore"):  # `encode` refuses such rows, by name
         held = (np.round(values / grain) * grain).astype(float_type())
     return np.where(np.isfinite(held), held, values)
+
+
+def _levels(values: np.ndarray) -> list[np.ndarray]:
+    return [np.unique(column[~np.isnan(column)]) for column in values.T]
 
 
 def _of_columns(values: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
@@ -73,7 +80,8 @@ def _of_columns(values: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
         if len(level) > 1:
             step = np.quantile(np.diff(level), 0.5, method="lower")
             least = max(on_grid * step**2 / 12, TIED_VARIANCE * _local_scale(level) ** 2)
-            variance[j] = least * min(1, (1 - len(level) / len(values)) / MANY_TIES)
+            ties = 1 - len(level) / np.count_nonzero(~np.isnan(values[:, j]))
+            variance[j] = least * min(1, ties / MANY_TIES)
     return variance
 
 
@@ -84,9 +92,8 @@ def _local_scale(level: np.ndarray) -> float:
 
 def _grid_weight(values: np.ndarray, levels: list[np.ndarray]) -> float:
     """Two distinct rows are two points, not two cells of a grid. Further rows make a grid."""
-    if max(map(len, levels)) > 2 + MANY_TIES * len(values):
+    if max(map(len, levels)) > 2 + MANY_TIES * len(values) or not len(values):
         return 1.0
-    _, counts = np.unique(
-        values @ np.random.default_rng(0).normal(size=len(levels)), return_counts=True
-    )
+    rows = np.nan_to_num(values) @ np.random.default_rng(0).normal(size=len(levels))
+    _, counts = np.unique(rows, return_counts=True)
     return min(1.0, np.sort(counts)[:-2].sum() / (MANY_TIES * len(values)))

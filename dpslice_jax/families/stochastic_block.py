@@ -10,7 +10,8 @@ import scipy.sparse.linalg
 
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Parameter
-from dpslice_jax.data.tables import Table, read_table
+from dpslice_jax.data.reading import read_table
+from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.stochastic_block import BetaBlocks, Within
@@ -39,9 +40,7 @@ class StochasticBlock(BetaBlocks, Family):
     def read(self, data: Any, name: str = "data") -> Table:
         if hasattr(data, "adjacency"):
             raise TypeError(f"{name} is a graph. Pass nx.to_numpy_array({name}, weight=None).")
-        table = read_table(
-            data.toarray() if scipy.sparse.issparse(data) else data, name, finite=False
-        )
+        table = read_table(data, name, finite=False)
         n, d = table.values.shape
         if n != d:
             raise ValueError(
@@ -57,6 +56,8 @@ class StochasticBlock(BetaBlocks, Family):
     def encode(self, table: Table, units: Units) -> Any:
         if not table.is_abstract:
             matrix = table.values
+            mend = "Make them 0 if they mean no edge, or drop those nodes."
+            table.refuse(table.gaps, "StochasticBlock takes no gaps, but there are some", mend)
             table.refuse(
                 (matrix != 0) & (matrix != 1),
                 "An adjacency matrix holds 0 and 1, but there are other values",

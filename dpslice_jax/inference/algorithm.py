@@ -13,7 +13,7 @@ from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import float_type
 from dpslice_jax.inference.methods import choose_kernel
-from dpslice_jax.inference.model import build_model, checked_process
+from dpslice_jax.inference.model import build_model, checked_process, read_observations, review
 from dpslice_jax.inference.starts import checked_labels, without_gaps
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers.kernel import Kernel
@@ -42,7 +42,8 @@ def slice_sampler(
     repeat the step with the same key. A chain that ignores it is biased.
 
     Args:
-        data: As for `dp.sample`. It may be traced if the family's parameters are given.
+        data: As for `dp.sample`. It may be traced if it has no gaps, and the family's parameters
+            are given.
         family: As for `dp.sample`. Its parameters may be traced.
         alpha: As for `dp.sample`. It may be traced.
         capacity: How many components the state has slots for. `init` raises it to fit its
@@ -62,8 +63,10 @@ def slice_sampler(
         >>> bool(infos.overflow.any())
         False
     """
-    model, _, table, _ = build_model(data, family, checked_process(alpha, process))
-    kernel = choose_kernel("slice", split_merge, model.family)
+    table = read_observations(data, family)
+    model, *_ = prepared = build_model(table, family, checked_process(alpha, process))
+    review(table, prepared.family)
+    kernel = choose_kernel("slice", split_merge, model)
     advance = functools.partial(_step, kernel=kernel, forced=devices.is_forced())
     return as_algorithm(
         model, len(table.values), capacity, advance, count("num_warmup", num_warmup, least=0)

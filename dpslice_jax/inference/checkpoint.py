@@ -18,7 +18,7 @@ import numpy as np
 
 from dpslice_jax._core import archives, trees
 from dpslice_jax._core.parameters import Parameters
-from dpslice_jax.data.tables import some
+from dpslice_jax.data.tables import Table, some
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import Position, needs_gradients
 from dpslice_jax.inference.draws import Draws
@@ -47,6 +47,14 @@ def saved_lengths(path: Any) -> Lengths | None:
         return Lengths(warmup, header["plan"][0], thin, header.get("adaptive", False))
 
 
+def as_first_read(table: Table, path: Any) -> Table:
+    """A run that began when `Mixed` took True and False as numbers goes on doing so."""
+    if path is None or not _has_content(Path(path).expanduser()):
+        return table
+    header, _ = archives.read(path, "checkpoint", VERSION, _MEND, header_only=True)
+    return table if header.get("kinds") else table._replace(kinds=None)
+
+
 class Checkpoint:
     """The file of one call. `settings` holds all else that its draws depend on."""
 
@@ -61,6 +69,7 @@ class Checkpoint:
         self.adaptive = adaptive
         self.path, self.units = Path(path).expanduser(), prepared.units
         table = prepared.table
+        self.kinds = table.kinds is not None
         self.settings = {
             "data": _digest(table.values) + _digest(np.array(repr(table.levels))),
             "family": _described(family),
@@ -138,6 +147,7 @@ class Checkpoint:
             "version": VERSION,
             "settings": self._settings(recorder),
             "adaptive": self.adaptive,
+            "kinds": self.kinds,
             "iteration": iteration,
             "capacity": states.capacity,
             "num_drawn": recorder.num_samples,

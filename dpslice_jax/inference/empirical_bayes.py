@@ -20,22 +20,25 @@ from dpslice_jax._core.types import Key
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import namespace
 from dpslice_jax.families.base import Family
+from dpslice_jax.families.choice import choose_family
 from dpslice_jax.families.maths.base import is_pairwise, needs_gradients
+from dpslice_jax.inference import run_length
 from dpslice_jax.inference.chains import Chains
+from dpslice_jax.inference.feasible import refuse_impossible_rows
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.model import (
     ONE,
     build_model,
     cast,
     checked_process,
-    default_family,
-    read_data,
+    read_observations,
+    review,
 )
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule
 from dpslice_jax.inference.starts import initial_states, starting_labels
 from dpslice_jax.processes.base import Process
-from dpslice_jax.samplers import evidence, network
+from dpslice_jax.samplers import evidence, gaps, network
 from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.kernel import Iteration, Kernel, Outcome
 from dpslice_jax.samplers.state import Model, State
@@ -102,10 +105,12 @@ def empirical_bayes(
 
     seed = seed_of(key)
     num_steps, num_chains = count("num_steps", num_steps, least=2), count("num_chains", num_chains)
-    table = read_data(data, family)
-    family = family or default_family(*table.values.shape)
+    table = read_observations(data, family)
+    family = choose_family(family, table)
     process = checked_process(alpha, process)
     model, _, _, encoded = prepared = build_model(table, family, process)
+    review(table, prepared.family)
+    refuse_impossible_rows(prepared)
     given = process.named() | family.named()
     scales = {
         name: _Scale.of(name, given[name], family, table) for name in _chosen(learn, given, family)
@@ -121,6 +126,7 @@ def empirical_bayes(
         working = cast(family.replace(**values).prepare(table)[0]) if values else model.family
         return Model(model.rows, working, model.process.replace(**own))
 
+    run_length.check_size(num_chains, num_steps, len(table.values), "num_steps")
     labels = starting_labels(seed, None, prepared.family, encoded, num_chains, None)
     states, limit = initial_states(labels, model, 128, None, num_steps // 2, labels.max() + 1)
     free = {name: np.zeros(np.shape(given[name]), float_type()) for name in scales}
@@ -132,7 +138,7 @@ def empirical_bayes(
     states = dataclasses.replace(
         states, hyperparameters=states.hyperparameters | recorded, tuning=tuning
     )
-    kernel = _Ascent(choose_kernel("slice", None, model.family).steps, model_at, optimizer)
+    kernel = _Ascent(choose_kernel("slice", None, model).steps, model_at, optimizer)
     placement = Placement(Stream(seed.generate_state(2)), kernel, model)  # type: ignore[arg-type]
     recorder = Chains(placement, states, Schedule(SETTLING, num_steps, 1, 0), limit).run(progress)
 
@@ -224,7 +230,9 @@ class _Ascent(Kernel):
         inner = outcome.state
 
         # A gradient's scatters cannot be compiled into one function, and nobody could mend that.
-        gradient = backend.quietly().compile(self._gradient, free, inner, model)
+        gradient = backend.quietly().compile(
+            self._gradient, stream.named("gradient"), free, inner, model
+        )
         updates, new_memory = self.optimizer.update(
             jax.tree.map(jnp.negative, gradient), memory, free
         )
@@ -238,8 +246,11 @@ class _Ascent(Kernel):
         return outcome._replace(state=tiles.choose(outcome.info.overflow, state, moved))
 
     def _gradient(
-        self, backend: Backend, free: dict[str, Array], state: State, model: Model
+        self, backend: Backend, stream: Stream, free: dict[str, Array], state: State, model: Model
     ) -> dict[str, Array]:
+        if model.family.has_latent_gaps(model.rows.data):
+            now = Iteration.start(backend, state, self.model_at(free, model)).family
+            model = model._replace(rows=gaps.completed(backend, stream, now, model.rows, state))
         clusters, _, _ = find_clusters(backend, state, model.rows, model.family)
 
         def log_joint(free: dict[str, Array]) -> Array:
@@ -253,6 +264,8 @@ class _Ascent(Kernel):
             if is_pairwise(family := it.family):
                 blocks = network.count_edges(it.rows, clusters)
                 return total + network.log_marginal(family, blocks, clusters.number)
+            if family.has_weighted_statistics:
+                return total + evidence.log_marginal_afresh(it.conjugate, it.rows.data, clusters)
             return total + evidence.log_marginal(it.conjugate, clusters.statistics, clusters.number)
 
         # A network's loops have traced bounds, which only forward mode can pass through.

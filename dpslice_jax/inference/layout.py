@@ -76,7 +76,8 @@ class Layout:
         if not self.distributed:
             return table
         n, d = table.values.shape
-        kinds = self.gather(_digest(repr((d, table.columns, table.levels)).encode()))
+        flags = [table.is_kind(j, "flag") for j in range(d)]
+        kinds = self.gather(_digest(repr((d, table.columns, table.levels, flags)).encode()))
         if len(set(kinds)) > 1:
             raise ValueError(
                 "The processes' data differ in their columns or categories. Give all the same "
@@ -96,7 +97,11 @@ class Layout:
             )
         every = self.gather(np.pad(rows, [(0, min(sizes.max(), POOLED_ROWS) - len(rows)), (0, 0)]))
         firsts = sorted(map(self.holdings.index, set(self.holdings)))
-        return table._replace(values=np.concatenate([every[p, : sizes[p]] for p in firsts]))
+        values = np.concatenate([every[p, : sizes[p]] for p in firsts])
+        gappy: Any = self.gather(table.gaps.any(axis=0)).any(axis=0)
+        return table._replace(
+            values=values, rest=None, gappy=tuple(gappy.tolist()) if gappy.any() else None
+        )
 
 
 def local_part(array: jax.Array, axis: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from dpslice_jax._core.arguments import count
 from dpslice_jax.families.maths.base import Likelihood, has_marginal, is_pairwise
 from dpslice_jax.samplers import kernels
 from dpslice_jax.samplers.kernel import Kernel, Step
+from dpslice_jax.samplers.state import Model
 
 KERNELS: dict[str, Callable[[Likelihood, tuple[Step, ...]], Kernel]] = {
     "slice": kernels.slice_kernel,
@@ -26,7 +27,8 @@ class TruncationWarning(UserWarning):
     """Blocked Gibbs ran out of components, so its posterior is not the Dirichlet process's."""
 
 
-def choose_kernel(method: str, split_merge: Any, family: Likelihood, sweeps: bool = True) -> Kernel:
+def choose_kernel(method: str, split_merge: Any, model: Model, sweeps: bool = True) -> Kernel:
+    family = model.family
     if not isinstance(split_merge, bool | np.bool_ | None):
         raise TypeError(f"split_merge must be True, False or None, but is {split_merge!r}.")
     conjugate, moves = has_marginal(family), kernels.moves_for(family)
@@ -38,7 +40,8 @@ def choose_kernel(method: str, split_merge: Any, family: Likelihood, sweeps: boo
         )
     if conjugate and not (method == "slice" and sweeps):
         moves = (kernels.split_merge,)
-    return KERNELS[method](family, moves if split_merge is None or split_merge else ())
+    kernel = KERNELS[method](family, moves if split_merge is None or split_merge else ())
+    return kernels.with_gaps(kernel) if family.has_latent_gaps(model.rows.data) else kernel
 
 
 def checked_truncation(method: str, truncation: Any) -> int | None:

@@ -1,18 +1,23 @@
 """From the user's data, family and process to the model that the kernels take."""
 
+import warnings
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dpslice_jax import families
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Data
+from dpslice_jax.data import mistakes
+from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.rows import Rows
-from dpslice_jax.data.tables import Table, read_table
+from dpslice_jax.data.support import Support
+from dpslice_jax.data.tables import DataWarning, Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
+from dpslice_jax.families.choice import choose_family
+from dpslice_jax.families.maths.base import is_pairwise
 from dpslice_jax.processes import DirichletProcess
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers.state import Model
@@ -20,24 +25,12 @@ from dpslice_jax.streams import float_type
 
 T = TypeVar("T")
 
-# A full covariance is the default up to this many columns, given this many rows for each.
-MOST_FULL_COLUMNS = 50
-ROWS_PER_FULL_COLUMN = 5
-
 
 class _Default(float):
     """A default that can be told from the same number given."""
 
 
 ONE = _Default(1.0)
-
-
-def default_family(n: int, d: int) -> Family:
-    if d == 1:
-        return families.Normal()
-    if d <= MOST_FULL_COLUMNS and n >= ROWS_PER_FULL_COLUMN * d:
-        return families.MultivariateNormal()
-    return families.DiagonalNormal()
 
 
 class Prepared(NamedTuple):
@@ -57,14 +50,63 @@ def build_model(data: Any, family: Any, process: Process, whole: Table | None = 
     """Defaults come from `whole`, rows that stand for all the data, if this is only a part."""
     table = read_data(data, family)
     whole = whole or table
-    working, units = (family or default_family(*whole.values.shape)).prepare(whole)
+    working, units = choose_family(family, whole).prepare(whole)
     encoded = working.encode(table, units)
     model = Model(Rows.of(encoded), cast(working), cast(process))
     return Prepared(model, units, table, encoded)
 
 
 def read_data(data: Any, family: Any) -> Table:
-    return read_table(data) if family is None else checked_family(family).read(data)
+    """With no family, text that cannot be meant as categories is refused. With one, it warns."""
+    if family is None:
+        table = read_table(data, categories=True, gaps=True)
+    else:
+        table = checked_family(family).read(data)
+    if not isinstance(data, Table):
+        text = filter(table.is_text, table.positions(None))
+        found = [m for j in text for m in mistakes.in_text(table, j, family is not None)]
+        if family is None and (grave := [m.message for m in found if m.is_grave]):
+            raise ValueError(_listed(grave))
+        _warn(found, 4)
+    return table
+
+
+def read_observations(data: Any, family: Any) -> Table:
+    """Data to be fitted."""
+    table = read_data(data, family)
+    if table.gaps.all():
+        raise ValueError("Every value of data is missing. Check how it was read.")
+    return table
+
+
+def review(table: Table, family: Family) -> None:
+    """Warn of what is probably a mistake among the numbers that a prepared family models."""
+    if not table.is_abstract and not is_pairwise(family):
+        roles = enumerate(map(family.column_role, table.positions(None)))
+        modelled = [j for j, role in roles if role == "empty" or family.column_kind(j) != "given"]
+        _warn(list(mistakes.in_numbers(table, modelled)), 4)
+
+
+def find_support(given: Any, table: Table, family: Any) -> Support | None:
+    if given is None:
+        return None
+    with warnings.catch_warnings():  # they come again, of the data as it is fitted
+        warnings.simplefilter("ignore")
+        working, _ = choose_family(family, table).prepare(table)
+    real = [j for j in table.positions(None) if working.column_kind(j) == "real"]
+    return Support.of(
+        given, table, [] if working.has_weighted_statistics or is_pairwise(working) else real
+    )
+
+
+def _warn(found: list[mistakes.Mistake], stacklevel: int) -> None:
+    if found:
+        warnings.warn(_listed([m.message for m in found]), DataWarning, stacklevel=stacklevel)
+
+
+def _listed(messages: list[str], most: int = 5) -> str:
+    more = [f"And {len(messages) - most} more like these."] * (len(messages) > most)
+    return "\n".join(messages[:most] + more)
 
 
 def checked_family(family: Any) -> Family:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from dpslice_jax import streams
+from dpslice_jax._core import limits
 from dpslice_jax._core.arguments import count, seed_of
 from dpslice_jax._core.parameters import Prior
 from dpslice_jax._core.types import Key
@@ -52,7 +53,7 @@ def sample_prior(
     of columns. Those left out take the defaults for columns with median 0 and spread 1.
 
     `given` is a table of n rows, like the data. It sets the columns and the defaults instead,
-    and supplies what the family does not model: covariates, or the totals of a multinomial.
+    and supplies what the family does not model: side columns, covariates or totals.
 
     Example:
         >>> import dpslice_jax as dp
@@ -61,8 +62,11 @@ def sample_prior(
     """
     rng = np.random.default_rng(seed_of(key))
     n, draws = count("n", n), count("num_samples", num_samples)
+    cause, mend = f"num_samples={draws:,} of n={n:,} rows are asked for", "Draw fewer at a time."
+    limits.check_memory(draws * n * (2 * n if is_pairwise(family) else 64), cause, mend)
     prepared = _without_data(n, family, checked_process(alpha, process), given)
     (model, units, _, rows), family = prepared, prepared.family
+    limits.check_memory(24 * draws * n * len(units.centre), cause, mend)
 
     def drawn(value: Any) -> np.ndarray:
         return value.draw(rng, draws) if isinstance(value, Prior) else np.full(draws, value)
@@ -127,6 +131,7 @@ def _step(
 
 def _without_data(n: int, family: Any, process: Process, given: Any) -> Prepared:
     """The model of the given rows, or of stand-in rows."""
+    limits.check_memory(64 * n, f"n={n:,} rows are asked for", "Ask for fewer.")
     if given is not None:
         prepared = build_model(given, checked_family(family), process)
         if len(prepared.table.values) != n:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from dpslice_jax._core import limits
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import checked
 from dpslice_jax.families.maths.base import needs_gradients
@@ -18,6 +19,8 @@ from dpslice_jax.samplers.state import Model, State
 WARMUP, SAMPLES = 1000, 1000
 # The default budget, in the units of `work`, and its limits in iterations.
 BUDGET, FEWEST_ITERATIONS, MOST_ITERATIONS = 6e7, WARMUP + SAMPLES, 160_000
+# What one draw's traces take at the least, with the copies made in joining them.
+TRACE_BYTES = 100
 
 
 class Lengths(NamedTuple):
@@ -44,7 +47,23 @@ def checked_lengths(given: dict[str, Any], max_iterations: Any, saved: Lengths |
     # then refused, unless the budget is the same.
     if saved and (stated or not saved.adaptive or saved.num_samples == SAMPLES):
         first = saved
-    return first._replace(**stated, adaptive=first.adaptive and not stated)
+    found = first._replace(**stated, adaptive=first.adaptive and not stated)
+    if found.num_warmup + found.num_samples * found.thin > limits.MOST_ITERATIONS:
+        raise ValueError(
+            f"num_warmup + num_samples * thin can be at most {limits.MOST_ITERATIONS:,}. Ask for "
+            "fewer, or for more chains."
+        )
+    return found
+
+
+def check_size(chains: int, draws: int, n: int, name: str = "num_samples", kept: int = 0) -> None:
+    """Refuse a run whose traces or labels could not be held."""
+    cause = f"{name}={draws:,} and num_chains={chains:,} make {chains * draws:,} draws"
+    limits.check_memory(TRACE_BYTES * chains * draws, cause, "Ask for fewer, and raise thin.")
+    cause = f"num_chains={chains:,} each need a label for {n:,} rows"
+    limits.check_memory(12 * chains * n, cause, "Run fewer chains.")
+    cause = f"keep_labels={kept:,} keeps {chains * kept * n:,} labels"
+    limits.check_memory(chains * kept * n, cause, "Keep fewer, or leave it out.")
 
 
 def checked_target(target_ess: Any, lengths: Lengths, num_chains: int) -> float:

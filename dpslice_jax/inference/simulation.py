@@ -31,13 +31,18 @@ def draw_points(
     owners: np.ndarray,
     given: Data,
     picked: np.ndarray,
+    *,
+    gaps: bool = False,
 ) -> np.ndarray:
-    """A point from the atom of each owner, (m, d), each with its picked point of `given`."""
+    """A point from the atom of each owner, (m, d), each with its picked point of `given`.
+
+    If `gaps`, only those of that point are of use, and are drawn given its other values.
+    """
 
     def draw(part: slice) -> np.ndarray:
         own = jax.tree.map(lambda a: np.moveaxis(a, -1, 0), points_at(given, picked[part]))
         rows = _streams(rng, len(owners[part])), jax.tree.map(lambda a: a[owners[part]], atoms), own
-        return map_rows(_point, family, rows)
+        return map_rows(_gaps if gaps else _point, family, rows)
 
     return np.concatenate([draw(slice(i, i + _POINTS)) for i in range(0, len(owners), _POINTS)])
 
@@ -49,6 +54,10 @@ def _base_atom(shared: tuple[Family, Data], row: tuple[Stream, dict[str, Array]]
 
 def _point(family: Family, row: tuple[Stream, Atom, Data]) -> Array:
     return family.draw_point(*row)
+
+
+def _gaps(family: Family, row: tuple[Stream, Atom, Data]) -> Array:
+    return family.draw_gaps(*row)
 
 
 def _streams(rng: np.random.Generator, count: int) -> Stream:

@@ -12,7 +12,7 @@ from dpslice_jax._core.types import Data
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.inference import growth
-from dpslice_jax.samplers.state import Model, State, initial_state
+from dpslice_jax.samplers.state import Model, State, check_capacity, initial_state
 
 # Clusters in each chain's default start, in turn. Chains that begin with too many and too
 # few can only agree if they have mixed.
@@ -138,6 +138,7 @@ def initial_states(
 
     def states_with(capacity: int) -> State:
         one = initial_state(labels[0], model, capacity, num_warmup)
+        check_capacity(model.family, jax.tree.map(lambda a: a[0], one.atoms), capacity, len(labels))
         every = jax.tree.map(lambda a: np.broadcast_to(a, (len(labels), *a.shape)), one)
         return dataclasses.replace(every, labels=labels)
 

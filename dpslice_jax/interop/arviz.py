@@ -24,10 +24,15 @@ def to_arviz(posterior: Result, pointwise: bool) -> Any:
     }
     if pointwise:
         groups["log_likelihood"] = {"rows": _pointwise(posterior)}
+    width = posterior._table.values.shape[1:]
     names: dict[str, Any] = {
         "coords": {"column": list(posterior._table.names), "draw": draws},
         "dims": {"y": ["row", "column"], "rows": ["row"]}
-        | {name: ["column"] for name in ("scale", "rate") if np.ndim(traces.get(name, 0)) == 3},
+        | {
+            name: ["column"]
+            for name in ("scale", "rate")
+            if np.shape(traces.get(name, 0))[2:] == width
+        },
     }
     # Given the 1.x form, 0.23 would quietly build a wrong object.
     if arviz.__version__.startswith("0."):

@@ -25,7 +25,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
 
     It can stand in for `BayesianGaussianMixture`, and needs no `n_components`. Its
     components are the clusters of the posterior's point estimate, largest first. Densities
-    and predictions average over the whole posterior.
+    and predictions average over the whole posterior. NaN is a gap, which is summed out.
 
     Args:
         covariance_type: "full", "diag", or "auto" for the rule of `dp.sample`.
@@ -84,6 +84,11 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         self.target_ess = target_ess
         self.max_iterations = max_iterations
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
     def fit(self, X: Any, y: Any = None) -> Self:
         options = self.get_params(deep=False)
         kind, loss, family = (options.pop(name) for name in ("covariance_type", "loss", "family"))
@@ -97,7 +102,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         size_cost(loss, 1)  # refuse a bad loss before sampling, not after
         if self.keep_labels is not None:
             count("keep_labels", self.keep_labels)
-        values = validate_data(self, X, dtype=np.float64)
+        values = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
         names = getattr(self, "feature_names_in_", None)
         table = Table(values, None if names is None else tuple(names))
         key = check_random_state(options.pop("random_state")).randint(2**31)
@@ -115,7 +120,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
             self.covariances_ = clusters.parameters["covariance"].mean
         else:
             variances = clusters.parameters["variance"].mean
-            as_matrices = variances[:, :, None] * np.eye(values.shape[1])
+            as_matrices = variances[:, :, None] * np.eye(variances.shape[1])
             self.covariances_ = variances if kind == "diag" else as_matrices
         return self
 
@@ -160,4 +165,4 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False)
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False)

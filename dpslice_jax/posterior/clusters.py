@@ -12,6 +12,7 @@ import numpy as np
 
 from dpslice_jax._core import display
 from dpslice_jax._core.optional import require
+from dpslice_jax.data.support import Support
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
@@ -87,6 +88,7 @@ class ClusterTable:
         quantities = list(self._quantities(covariances=False).items())
         rows = [["cluster", *map(str, shown)], ["size", *(str(self.size[k]) for k in shown)]]
         for name, interval in quantities[:SHOWN_ROWS]:
+            name = name.replace("category_probability ", "probability ")
             rows.append([name, *(_cell(*(a[k] for a in interval)) for k in shown)])
         note = f"Posterior means with {100 * self.level:g}% intervals."
         if len(self) > SHOWN_CLUSTERS or len(quantities) > SHOWN_ROWS:
@@ -117,8 +119,10 @@ def cluster_table(
     partition: np.ndarray,
     matches: Matches,
     level: float,
+    support: Support | None = None,
 ) -> ClusterTable:
     sizes, columns = np.bincount(partition), data.names
+    shown, entries = support.names(columns) if support else columns, {}
     owner = draws.draw_of_cluster[matches.drawn]
     weights = np.zeros((len(draws.offsets) - 1, len(sizes)))
     drawn, _ = dirichlet_weights(np.random.default_rng(0), draws)
@@ -135,6 +139,16 @@ def cluster_table(
 
         pieces = family.describe(jax.tree.map(lambda a: a[matches.drawn[own]], draws.atoms), units)
         pooled = family.pool(pieces, average, data.rows(partition == cluster))
+        for name in list(pooled):
+            entries[name] = family.entry_names(name, shown)
+            of_means = family.entry_names(name, columns) if name.endswith("mean") else ()
+            bounded = [(i, columns.index(c)) for i, c in enumerate(of_means) if c not in shown]
+            if support and bounded:  # the mean of the logs is a median in the data's units
+                median = name.removesuffix("mean") + "median"
+                pooled[median] = np.stack(
+                    [support.inverse(pooled[name][:, i], j) for i, j in bounded], 1
+                )
+                entries[median] = tuple(columns[j] for _, j in bounded)
         return {name: Interval.of(values[firsts], level) for name, values in pooled.items()}
 
     described = [describe(cluster) for cluster in range(len(sizes))]
@@ -147,5 +161,5 @@ def cluster_table(
         },
         columns=columns,
         level=level,
-        _entries={name: family.entry_names(name, columns) for name in described[0]},
+        _entries=entries,
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from dpslice_jax._backend import ARRAYS, Backend, devices, programs
+from dpslice_jax._backend.choice import log_likelihoods
 from dpslice_jax._core.types import Atom, Data, float_type
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Likelihood
@@ -25,8 +26,15 @@ POINTS = 1024
 BLOCK_VALUES = 2**21
 
 
-def find_groups(draws: Draws, family: Likelihood, data: Data, columns: int) -> np.ndarray:
-    """The group of each cluster of the draws, numbered within its draw from the largest down."""
+def find_groups(
+    draws: Draws, family: Likelihood, data: Data, columns: int, gaps: np.ndarray
+) -> np.ndarray:
+    """The group of each cluster of the draws, numbered within its draw from the largest down.
+
+    `gaps` counts each row's. Rows that say little would confuse any two clusters, so overlaps are
+    measured on the fullest quarter.
+    """
+    full = gaps <= np.quantile(gaps, 0.25)
     sizes, offsets, rows = np.diff(draws.offsets), draws.offsets, draws.label_rows()
     n, slots = len(rows[0]), max(devices.bucket(int(sizes.max())), 16)
     points = min(max(POINTS, 8 * slots), max(1 << (n - 1).bit_length(), 128))
@@ -41,7 +49,7 @@ def find_groups(draws: Draws, family: Likelihood, data: Data, columns: int) -> n
         index = np.where(live, offsets[chosen, None] + np.arange(slots), 0)
         counts = np.where(live, draws.counts[index], 0).astype(float_type())
         picked = jax.tree.map(
-            lambda *a: np.stack(a), *[_pick(rows[i], order, points, slots) for i in chosen]
+            lambda *a: np.stack(a), *[_pick(rows[i], order, full, points, slots) for i in chosen]
         )
         given = family, jax.tree.map(lambda a, i=index: a[i], atoms), data, counts, *picked
         overlap, affinity = jax.device_get(programs.program(ARRAYS, _measure, *given)(*given))
@@ -69,15 +77,21 @@ def relabelled(draws: Draws, groups: np.ndarray) -> Draws:
     return joined._replace(counts=counts.astype(draws.counts.dtype))
 
 
-def _pick(labels: np.ndarray, order: np.ndarray, points: int, slots: int) -> tuple[np.ndarray, ...]:
+def _pick(
+    labels: np.ndarray, order: np.ndarray, full: np.ndarray, points: int, slots: int
+) -> tuple[np.ndarray, ...]:
     """Some members of each cluster, their labels, and the share of each cluster that they are."""
     chosen, shares = order, np.ones(slots, float_type())
-    if len(labels) > points:
-        sizes = np.bincount(labels, minlength=slots)
-        taken = np.minimum(sizes, points // np.count_nonzero(sizes))
-        places = np.repeat(np.cumsum(sizes - taken) - (sizes - taken), taken) + np.arange(
-            taken.sum()
+    if len(labels) > points or not full.all():
+        sizes = usable = np.bincount(labels, minlength=slots)
+        if not full.all():  # a cluster with no full row makes do with its others
+            order = order[(full | (np.bincount(labels, full, slots) == 0)[labels])[order]]
+            usable = np.bincount(labels[order], minlength=slots)
+        taken = np.minimum(
+            usable, points // np.count_nonzero(sizes) if len(order) > points else points
         )
+        skipped = np.cumsum(usable - taken) - (usable - taken)
+        places = np.repeat(skipped, taken) + np.arange(taken.sum())
         chosen = order[np.argsort(labels[order], kind="stable")[places]]
         shares[:] = taken / np.maximum(sizes, 1)
     index, own = np.zeros(points, np.int32), np.full(points, -1, np.int32)
@@ -94,8 +108,7 @@ def _measure(
     def one(draw: tuple[Array, ...]) -> tuple[Array, Array]:
         own, counts, points, labels, shares = draw
         rows = jax.tree.map(lambda a: a[..., points], data)
-        logs = jax.vmap(family.log_density, (0, None))(own, rows)
-        logs += (jax.vmap(family.log_penalty)(own) + jnp.log(counts))[:, None]
+        logs = log_likelihoods(family, own, rows) + jnp.log(counts)[:, None]
         logs = jnp.nan_to_num(logs, nan=-1e30, neginf=-1e30, posinf=1e30)
         chances = jax.nn.softmax(logs, axis=0)
         # A point stands for all those like it that were not picked.

@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from dpslice_jax._core import limits
 from dpslice_jax._core.types import Atom, Data
+from dpslice_jax.data.support import Support
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
-from dpslice_jax.families.base import Family
+from dpslice_jax.families.base import Family, log_jacobians
 from dpslice_jax.families.maths.base import has_marginal
-from dpslice_jax.inference.blocks import Sums, map_rows, point_blocks
+from dpslice_jax.inference.blocks import POINT_BLOCK, Sums, map_rows, point_blocks
 from dpslice_jax.inference.draws import Draws, evenly
 from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
 from dpslice_jax.posterior.matching import Matches
@@ -83,13 +85,20 @@ class Predictive:
     """The predictive law of some columns, from some kept draws. Values are in the data's units."""
 
     def __init__(
-        self, draws: Draws, family: Family, units: Units, table: Table, columns: tuple[int, ...]
+        self,
+        draws: Draws,
+        family: Family,
+        units: Units,
+        table: Table,
+        columns: tuple[int, ...],
+        support: Support | None = None,
     ) -> None:
+        """`table` is the data on the family's scale."""
         self.draws, self.family, self.units, self.table = draws, family, units, table
-        self.columns, self.whole = columns, columns == table.positions(None)
-        # `part` is the family of the columns.
+        self.columns, self.support = columns, support
+        # `part` is the family of the columns. One with side columns takes the others as gaps.
+        self.whole = columns == table.positions(None) or bool(family.side_columns)
         self.part = family if self.whole else family.marginal(np.array(columns))
-        self.log_jacobian = self.part.log_jacobian(units.select(columns))
         self.learned = jax.tree.map(draws.per_kept, draws.hyperparameters)
         # The chance of each cluster and of a new one, over all the draws together.
         occupied, rest = concentrations(draws)
@@ -108,10 +117,10 @@ class Predictive:
         old = self._atoms(atoms, weights, estimated, estimated.max() + 1)
         new = self._base(np.random.default_rng(0), self.new * used, pooled=True)
         parts = [
-            np.concatenate([old.log_at(data), new.log_at(data)])[:, :size].T
-            for data, size in self._blocks(rows)
+            np.concatenate([old.log_at(data), new.log_at(data)])[:, : len(shift)] + shift
+            for data, shift in self._blocks(rows)
         ]
-        return np.concatenate(parts) + self.log_jacobian
+        return np.concatenate(parts, axis=1).T
 
     def log_density(self, rows: Table) -> np.ndarray:
         every, counts = np.arange(len(self.occupied)), self.draws.counts
@@ -133,9 +142,9 @@ class Predictive:
         atoms = self._with_fresh(rng, np.concatenate(owners[1:]))
         broken = self._atoms(atoms, np.concatenate(all_weights), np.concatenate(owners), len(rest))
         unbroken = self._base(rng, rest * left, pooled=False)
-        for data, size in self._blocks(rows):
+        for data, shift in self._blocks(rows):
             logs = np.logaddexp(broken.log_at(data), unbroken.log_at(data))
-            yield logs[:, :size] + self.log_jacobian
+            yield logs[:, : len(shift)] + shift
 
     def sample(
         self, rng: np.random.Generator, count: int, new: bool = True
@@ -144,11 +153,19 @@ class Predictive:
 
         What the family does not model comes from rows of the data, picked at random.
         """
+        family, d = self.family, len(self.table.names)
+        cause = f"num_samples asks for {count:,} rows of {d:,} columns"
+        limits.check_memory(count * (64 + 48 * d), cause, "Draw fewer at a time.")
+        modelled = [j for j in range(d) if family.column_kind(j) != "given"]
+        usable = np.flatnonzero(family.drawable(self.table)[:, modelled].all(axis=1))
+        if not len(usable):
+            raise ValueError("No row of the data has all that is given, so there is none to copy.")
         atoms, owners, source = self.sample_atoms(rng, count, new)
-        picked = rng.integers(len(self.table.values), size=count)
-        given = self.family.encode(self.table.rows(picked), self.units)
-        points = draw_points(rng, self.family, atoms, owners, given, np.arange(count))
-        return self.family.decode(points, self.units), source
+        picked = usable[rng.integers(len(usable), size=count)]
+        given = family.encode(self.table.rows(picked), self.units)
+        points = draw_points(rng, family, atoms, owners, given, np.arange(count))
+        rows = family.decode(points, self.units)
+        return self.support.restored(rows) if self.support else rows, source
 
     def sample_atoms(
         self, rng: np.random.Generator, count: int, new: bool = True
@@ -161,8 +178,18 @@ class Predictive:
         atoms = self._with_fresh(rng, source[fresh] - len(self.occupied))
         return atoms, owners, np.where(fresh, -1, source)
 
-    def _blocks(self, rows: Table) -> Iterator[tuple[Data, int]]:
-        return point_blocks(self.part.encode(rows, self.units.select(self.columns)))
+    def _blocks(self, rows: Table) -> Iterator[tuple[Data, np.ndarray]]:
+        """Each with what takes its points' log densities to the data's units."""
+        units, shift = self.units, np.zeros(len(rows.values))
+        if self.support:
+            rows, shift = self.support.select(self.columns).forward(rows)
+        if not self.whole:
+            units = units.select(self.columns)
+        elif self.columns != self.table.positions(None):
+            rows = rows.among(self.columns, self.table.names)
+        shift = shift + log_jacobians(self.part, units, rows)
+        for i, (data, size) in enumerate(point_blocks(self.part.encode(rows, units))):
+            yield data, shift[i * POINT_BLOCK :][:size]
 
     def _with_fresh(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
         """The draws' atoms, and after them one from the base measure of each owning draw."""

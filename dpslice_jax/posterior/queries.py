@@ -1,5 +1,6 @@
 """Matching new rows to the data that was fitted."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,52 @@ from dpslice_jax.families.base import Family
 
 
 def read_rows(family: Family, fitted: Table, x: Any, columns: tuple[int, ...]) -> Table:
-    """New rows over these columns. Frames are matched by name."""
-    if np.isscalar(x) or getattr(x, "shape", None) == ():
+    """New rows over these columns. They are matched by label wherever both have labels."""
+    names = tuple(fitted.names[j] for j in columns)
+    if np.isscalar(x) or x is None or getattr(x, "shape", None) == ():
         x = [x]
-    table = family.read(x, "x")
-    values, names, levels = table
-    if names and fitted.columns:
-        wanted = [fitted.columns[j] for j in columns]
-        faults = [
-            f"{fault} {some(found)}"
-            for fault, found in (
-                ("lacks", [name for name in wanted if name not in names]),
-                ("has the unexpected", [name for name in names if name not in wanted]),
-            )
-            if found
-        ]
-        if faults:
-            raise ValueError(
-                f"x {' and '.join(faults)}. Give exactly the columns {some(wanted, 10)}."
-            )
-        return table.select(table.positions(wanted))
-    if len(columns) > 1 and values.shape == (len(columns), 1) and np.ndim(x) == 1:
-        values, _, levels = family.read([list(x)], "x")  # a single row
-    if values.shape[1] != len(columns):
+    if isinstance(x, Mapping) or (len(columns) > 1 and _is_row(x, _labels(fitted))):
+        labels, cells = zip(*x.items(), strict=True) if len(x) else ((), ())
+        table = family.read([list(cells)], "x")._replace(columns=tuple(map(str, labels)))
+    else:
+        table = family.read(x, "x")
+        if len(columns) > 1 and table.values.shape == (len(columns), 1) and np.ndim(x) == 1:
+            table = family.read([list(x)], "x")  # a single row
+    have, wanted = _labels(table), _labels(fitted)
+    wanted = wanted and tuple(wanted[j] for j in columns)
+    # The numbers that pandas gives to unnamed columns are labels only if they are the same ones.
+    if have and wanted and ((table.columns and fitted.columns) or set(have) == set(wanted)):
+        _check_same(have, wanted)
+        table = table.select(map(have.index, wanted))
+    elif table.values.shape[1] != len(columns):
         raise ValueError(
-            f"x has {values.shape[1]} columns, but needs {len(columns)}. Give it shape "
+            f"x has {table.values.shape[1]} columns, but needs {len(columns)}. Give it shape "
             f"(m, {len(columns)})."
         )
-    return Table(values, tuple(fitted.names[j] for j in columns), levels)
+    return table._replace(columns=names)
+
+
+def _is_row(x: Any, wanted: tuple[str, ...] | None) -> bool:
+    """Whether it is a pandas series whose index says which column each value is of."""
+    if getattr(x, "ndim", 0) != 1 or not hasattr(x, "items"):
+        return False
+    return list(x.index) != [*range(len(x))] or set(map(str, x.index)) == set(wanted or ())
+
+
+def _labels(table: Table) -> tuple[str, ...] | None:
+    numbered = table.origin and table.origin.container == "pandas" and not table.origin.flat
+    return table.columns or (tuple(map(str, table.positions(None))) if numbered else None)
+
+
+def _check_same(have: tuple[str, ...], wanted: tuple[str, ...]) -> None:
+    faults = [
+        f"{fault} {some(found)}"
+        for fault, found in (
+            ("lacks", [name for name in wanted if name not in have]),
+            ("has the unexpected", [name for name in have if name not in wanted]),
+            ("repeats", [name for i, name in enumerate(have) if name in have[:i]]),
+        )
+        if found
+    ]
+    if faults:
+        raise ValueError(f"x {' and '.join(faults)}. Give exactly the columns {some(wanted, 10)}.")

@@ -26,7 +26,9 @@ def predict_response(
             "Use density or sample_predictive."
         )
     covariates = tuple(j for j in table.positions(None) if j != family.response)
-    design = family.design(read_rows(family, table, x, covariates).values)
+    rows = read_rows(family, table, x, covariates)
+    rows.refuse(rows.gaps, "x has gaps in the covariates", "Fill them in, or drop those rows.")
+    design, support = family.design(rows.values), predictive.support
 
     # A new cluster's coefficients have the prior's mean.
     lines = np.vstack([predictive.draws.atoms.coefficients, family.prior_mean])
@@ -36,9 +38,14 @@ def predict_response(
     atoms, owners, _ = predictive.sample_atoms(rng, DRAWS)
     drawn = family.describe(jax.tree.map(lambda a: a[owners], atoms), predictive.units)
     noise = np.sqrt(drawn["variance"]) * rng.normal(size=DRAWS)
-    blocks = [
-        Interval.of(drawn["coefficient"] @ design[i : i + BLOCK].T + noise[:, None], level)
+    blocks = (
+        drawn["coefficient"] @ design[i : i + BLOCK].T + noise[:, None]
         for i in range(0, len(design), BLOCK)
-    ]
-    _, lower, upper = np.concatenate(blocks, axis=1)
+    )
+    if support and support.bounded[family.response]:
+        # The exponential of a Student's t has no mean, so the median stands in.
+        shares = [0.5, (1 - level) / 2, (1 + level) / 2]
+        ends = np.concatenate([np.quantile(y, shares, axis=0) for y in blocks], axis=1)
+        return Interval(*support.inverse(ends, family.response))
+    _, lower, upper = np.concatenate([Interval.of(y, level) for y in blocks], axis=1)
     return Interval(design @ mean, lower, upper)

@@ -1,5 +1,6 @@
 """The result of a run."""
 
+import collections
 import functools
 import os
 from typing import Any, Self
@@ -8,9 +9,10 @@ import numpy as np
 
 from dpslice_jax._core import display
 from dpslice_jax._core.arguments import count, probability, seed_of
-from dpslice_jax._core.partitions import overlaps
+from dpslice_jax._core.partitions import by_size, overlaps
 from dpslice_jax._core.types import Key
-from dpslice_jax.data.tables import Table, some
+from dpslice_jax.data.support import Support
+from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import is_pairwise
@@ -19,6 +21,7 @@ from dpslice_jax.inference.draws import Draws
 from dpslice_jax.posterior import matching, storage, uncertainty
 from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
 from dpslice_jax.posterior.groups import find_groups, relabelled
+from dpslice_jax.posterior.imputation import impute
 from dpslice_jax.posterior.partition import best_partition
 from dpslice_jax.posterior.predictive import Predictive, normalised
 from dpslice_jax.posterior.queries import read_rows
@@ -26,6 +29,7 @@ from dpslice_jax.posterior.response import predict_response
 
 # The printed number of groups comes from this many draws, or fewer or none if H cubed is large.
 SUMMARY_DRAWS, SUMMARY_WORK = 200, 2**25
+SHOWN_COLUMNS = 30
 MOST_UNSCREENED, SCREENING_DRAWS, SURE = 4096, 100, 0.9
 
 
@@ -39,6 +43,7 @@ class Result:
         units: Units,
         table: Table,
         groups: np.ndarray | None = None,
+        support: Support | None = None,
     ) -> None:
         # What `labels` describes: the draws' clusters, or their groups.
         self._groups = groups
@@ -58,6 +63,7 @@ class Result:
         self.method = draws.method
         self.columns = table.columns
         self._draws, self._family, self._units, self._table = draws, family, units, table
+        self._support = support
         self._estimates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     @functools.cached_property
@@ -83,6 +89,8 @@ class Result:
 
     def partition(self, loss: str = "vi") -> np.ndarray:
         """The clustering of least posterior expected loss, (n,), numbered from the largest down.
+
+        A row with no values at all is put in the largest cluster.
 
         Args:
             loss: "vi", the variation of information, or "binder", which counts misplaced
@@ -126,9 +134,9 @@ class Result:
 
     def clusters(self, level: float = 0.95, *, loss: str = "vi") -> ClusterTable:
         """The size, weight and parameters of each cluster of `partition(loss)`, with intervals."""
-        level, fitted = probability("level", level), (self._family, self._units, self._table)
+        level, fitted = probability("level", level), (self._family, self._units, self._fitted)
         estimate = self._estimate(loss)[0], self._matches(loss)
-        return cluster_table(self._draws, *fitted, *estimate, level)
+        return cluster_table(self._draws, *fitted, *estimate, level, self._support)
 
     def density(self, x: Any, *, columns: Any = None, num_draws: int | None = None) -> np.ndarray:
         """The posterior mean density at each row of x, (m,).
@@ -136,7 +144,8 @@ class Result:
         For discrete columns it is a probability, and for a regression it is that of y given x.
 
         Args:
-            x: Rows of shape (m, d), or (m,) for one column. A frame is matched by name.
+            x: Rows of shape (m, d), or (m,) for one column. Labelled ones are matched by label, and
+                gaps are summed out.
             columns: Names or positions. The density is their marginal, and x holds only them.
             num_draws: Use about this many of the kept draws, to save time. Default: all.
         """
@@ -206,10 +215,27 @@ class Result:
         """For `LinearRegression`: the predictive `(mean, lower, upper)` of y at each row of x.
 
         x holds the covariates alone. The interval is for a new y, and comes from draws that
-        `key` seeds. For the whole law of y given x, use `density` on rows that include y.
+        `key` seeds. For the whole law of y given x, use `density` on rows that include y. If y
+        has a `support`, its median takes the place of the mean.
         """
         level, rng = probability("level", level), np.random.default_rng(seed_of(key))
         return predict_response(rng, self._predictive(), x, level)
+
+    def impute(self, key: Key | None = None, num_draws: int | None = None) -> Any:
+        """The data with its gaps filled, in its own type and with its index.
+
+        With no argument each gap gets its best guess: the posterior mean of a number, the
+        likeliest category, or the median of a count or of a bounded column. With `key` the gaps are
+        one draw from the posterior. With `num_draws` it gives a list of so many, for multiple
+        imputation.
+
+        A gap stays if its column is empty, or if its row lacks what the family is given.
+        """
+        number = None if key is None else 1
+        number = number if num_draws is None else count("num_draws", num_draws)
+        rng = np.random.default_rng(seed_of(0 if key is None else key))
+        found = impute(rng, self._predictive(), self._table, number)
+        return found[0] if num_draws is None else found
 
     def edge_probabilities(self, *, num_draws: int = 200) -> np.ndarray:
         """For `StochasticBlock`: the posterior mean chance of an edge between two nodes, (n, n)."""
@@ -221,7 +247,8 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, the data included, for `dp.load`. A failed save leaves the old file."""
-        storage.write(path, (self._draws, self._family, self._units, self._table, self._groups))
+        fit = self._draws, self._family, self._units, self._table
+        storage.write(path, (*fit, self._groups, self._support))
 
     def __repr__(self) -> str:
         return display.as_text(self._parts())
@@ -231,10 +258,9 @@ class Result:
 
     def _parts(self) -> list[display.Part]:
         (n, d), (chains, draws) = self._table.values.shape, self.num_clusters.shape
-        names = f" ({some(self.columns)})" if self.columns else ""
         heading = (
             f"Posterior of a {self._draws.process.title} mixture of {type(self._family).__name__}. "
-            f"Data: {n:,} by {d}{names}. Draws: {chains} by {draws:,}, with labels for "
+            f"Data: {n:,} by {d}. Draws: {chains} by {draws:,}, with labels for "
             f"{len(self.kept_draws):,} in each chain."
         )
         summary = diagnostics.summarise(self._partitions)
@@ -247,15 +273,34 @@ class Result:
         elif affordable and len(self.kept_draws) and not is_pairwise(self._family):
             numbers = self._grouped(affordable).num_clusters
             parts.insert(2, diagnostics.count_table("groups", diagnostics.shares_of(numbers)))
-        return [heading, *parts]
+        return [heading, *[self._reading()] * (not is_pairwise(self._family)), *parts]
+
+    def _reading(self) -> str:
+        """How each column was read."""
+        table, roles = self._table, collections.defaultdict(list)
+        shown = self._support.names(table.names) if self._support else table.names
+        for j, gaps in enumerate(table.gaps.sum(axis=0)):
+            note = f" ({gaps:,} gap{'s' * int(gaps > 1)})" if 0 < gaps < len(table.values) else ""
+            roles[self._family.column_role(j)].append(shown[j] + note)
+        sentences = []
+        for role, names in roles.items():
+            more = f" and {len(names) - SHOWN_COLUMNS:,} more" * (len(names) > SHOWN_COLUMNS)
+            sentences.append(f"Read as {role}: {', '.join(names[:SHOWN_COLUMNS])}{more}.")
+        return " ".join(sentences)
+
+    @functools.cached_property
+    def _fitted(self) -> Table:
+        """The data on the family's scale."""
+        return self._support.fitted(self._table) if self._support else self._table
 
     def _grouped(self, num_draws: int | None) -> Self:
         self._require_rows()
         draws = self._kept(num_draws)
         draws = draws if len(draws.kept) == draws.alpha.shape[1] else draws.samples(draws.kept)
-        data, columns = self._family.encode(self._table, self._units), len(self._table.names)
-        groups = find_groups(draws, self._family, data, columns)
-        return type(self)(draws, self._family, self._units, self._table, groups)
+        data, gaps = self._family.encode(self._fitted, self._units), self._table.gaps
+        columns = np.count_nonzero(~gaps.all(axis=0))
+        groups = find_groups(draws, self._family, data, int(columns), gaps.sum(axis=1))
+        return type(self)(draws, self._family, self._units, self._table, groups, self._support)
 
     def _kept(self, num_draws: int | None = None, *, atoms: bool = False) -> Draws:
         """The partitions, or if `atoms` the clusters that they are made of."""
@@ -268,6 +313,10 @@ class Result:
         """The point estimate, and its overlap with each cluster of the kept draws."""
         if loss not in self._estimates:
             partition = best_partition(self._kept(), loss)
+            # An empty row is so much in doubt that a loss would set it apart.
+            if (empty := self._table.gaps.all(axis=1)).any():
+                partition[empty] = np.bincount(partition, ~empty).argmax()
+                partition = by_size(partition)
             rows, sizes = self._partitions.label_rows(), np.diff(self._partitions.offsets)
             self._estimates[loss] = partition, overlaps(rows, partition, sizes)
         return self._estimates[loss]
@@ -275,9 +324,8 @@ class Result:
     def _predictive(self, columns: Any = None, num_draws: int | None = None) -> Predictive:
         self._require_rows()
         picked = self._table.positions(columns)
-        return Predictive(
-            self._kept(num_draws, atoms=True), self._family, self._units, self._table, picked
-        )
+        draws = self._kept(num_draws, atoms=True)
+        return Predictive(draws, self._family, self._units, self._fitted, picked, self._support)
 
     def _require_rows(self) -> None:
         if is_pairwise(self._family):

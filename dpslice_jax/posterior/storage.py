@@ -9,32 +9,37 @@ import numpy as np
 from dpslice_jax import families, processes
 from dpslice_jax._core import archives, trees
 from dpslice_jax._core.types import Atom
+from dpslice_jax.data.origin import Origin
+from dpslice_jax.data.support import Support
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
+from dpslice_jax.families.choice import choose_family
+from dpslice_jax.families.empty import Empty
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.simulation import draw_base_atoms
 from dpslice_jax.processes.base import Process
 from dpslice_jax.streams import float_type
 
 FORMAT = "dpslice_jax.posterior"
-VERSION = 1
+VERSION = 2
 _OPTIONAL = ("num_iterations", "target_ess")
 
-Contents = tuple[Draws, Family, Units, Table, np.ndarray | None]
+Contents = tuple[Draws, Family, Units, Table, np.ndarray | None, Support | None]
 Header = dict[str, Any]
 
 
 def write(path: archives.Name, contents: Contents) -> None:
-    draws, family, units, table, groups = contents
+    draws, family, units, table, groups, support = contents
     process = type(draws.process).__name__
     if getattr(processes, process, None) is not type(draws.process):
         raise TypeError(f"A file could not name {process}. Export it from dpslice_jax.processes.")
     arrays = draws.to_arrays("") | trees.named(units, "units") | {"data": table.values}
     arrays |= trees.of_parameters(draws.process, "process/numbers/", "process/priors/")
-    arrays |= trees.named(groups, "groups")
+    arrays |= trees.named({"groups": groups, "support": support, "rest": table.rest})
     header: Header = {"format": FORMAT, "version": VERSION, "columns": table.columns}
     header |= {"levels": table.levels, "method": draws.method, "truncation": draws.truncation}
+    header |= {"kinds": table.kinds, "origin": table.origin and table.origin.to_json()}
     header |= {"process": process, "process_settings": draws.process.statics()}
     header |= {key: getattr(draws, key) for key in _OPTIONAL}
     archives.write(path, header | _put_family(arrays, "", family, draws.atoms), arrays)
@@ -44,13 +49,15 @@ def read(path: archives.Name, given: Family | None = None) -> Contents:
     header, arrays = archives.read(path, "posterior", VERSION, "Give a file from Posterior.save.")
     parts = [header, *header.get("parts", [])]
     for part in parts:
-        if part.get("family") not in families.__all__:
+        if part.get("family") not in [*families.__all__, "Empty"]:
             raise archives.newer(path, f"the family {part.get('family')}")
     if header.get("process", "DirichletProcess") not in processes.__all__:
         raise archives.newer(path, f"the process {header['process']}")
     with archives.as_damage(path):
-        names = (trees.as_tuples(header.get(key)) for key in ("columns", "levels"))
-        table = Table(arrays["data"], *names)
+        names = (trees.as_tuples(header.get(key)) for key in ("columns", "levels", "kinds"))
+        origin = Origin.from_json(header["origin"]) if header.get("origin") else None
+        table = Table(arrays["data"], *names)._replace(rest=arrays.get("rest"), origin=origin)
+        support = Support(**trees.under("support/", arrays)) if "support/low" in arrays else None
     own = any("class" in part for part in parts)
     if own != isinstance(given, Family):
         raise TypeError(
@@ -59,7 +66,7 @@ def read(path: archives.Name, given: Family | None = None) -> Contents:
             if own
             else f"{path} holds its family. Leave family out."
         )
-    found = given and _get_own_family(arrays, given, table)
+    found = given and _get_own_family(arrays, given, support.fitted(table) if support else table)
     with archives.as_damage(path):
         family, atoms = found or _get_family(header, arrays)
         draws = Draws.from_arrays(
@@ -71,13 +78,18 @@ def read(path: archives.Name, given: Family | None = None) -> Contents:
             truncation=header["truncation"],
             **{key: header[key] for key in _OPTIONAL if key in header},
         )
-        return draws, family, Units(**trees.under("units/", arrays)), table, arrays.get("groups")
+        units = Units(**trees.under("units/", arrays))
+        return draws, family, units, table, arrays.get("groups"), support
+
+
+def _kind(name: str) -> Any:
+    return Empty if name == "Empty" else getattr(families, name, None)
 
 
 def _put_family(arrays: trees.Arrays, prefix: str, family: Family, atoms: Atom) -> Header:
     """Add a family's arrays and its atoms', and return its part of the header."""
     name = type(family).__name__
-    if family.is_code or getattr(families, name, None) is not type(family):
+    if family.is_code or _kind(name) is not type(family):
         arrays |= trees.named(jax.tree.leaves(atoms), f"{prefix}atoms")
         return {"family": "Custom", "class": name}
     header: Header = {"family": name, "settings": family.statics()}
@@ -90,7 +102,7 @@ def _put_family(arrays: trees.Arrays, prefix: str, family: Family, atoms: Atom) 
 
 
 def _get_family(header: Header, arrays: trees.Arrays) -> tuple[Family, Atom]:
-    kind, settings = getattr(families, header["family"]), header.get("settings", {})
+    kind, settings = _kind(header["family"]), header.get("settings", {})
     if "parts" not in header:
         family = trees.to_parameters(kind, settings, arrays, "family/", "priors/")
         return family, kind.atom_type(**trees.under("atoms/", arrays))
@@ -106,7 +118,7 @@ def _get_family(header: Header, arrays: trees.Arrays) -> tuple[Family, Atom]:
 
 def _get_own_family(arrays: trees.Arrays, family: Family, table: Table) -> tuple[Family, Atom]:
     """The user's family, prepared again, and the saved atoms in its structure."""
-    working, units = family.prepare(table)
+    working, units = choose_family(family, table).prepare(table)
     working = jax.tree.map(lambda a: np.asarray(a, float_type()), working)
     example = working.encode(table.rows(slice(1)), units)
     learned = {name: np.asarray(prior.mean)[None] for name, prior in working.hyperpriors().items()}

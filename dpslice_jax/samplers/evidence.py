@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax._core import tiles
-from dpslice_jax._core.types import Statistics
+from dpslice_jax._core.types import Data, Statistics
 from dpslice_jax.families.maths.base import Conjugate
+from dpslice_jax.samplers.state import Clusters
 from dpslice_jax.streams import float_type
 
 
@@ -19,6 +20,15 @@ def log_marginal(family: Conjugate, statistics: Statistics, number: Array) -> Ar
         number,
         len(statistics.count),
     )
+
+
+def log_marginal_afresh(family: Conjugate, data: Data, clusters: Clusters) -> Array:
+    """The same where the statistics, too, depend on what is being differentiated."""
+
+    def one(slot: Array) -> Array:
+        return family.log_marginal(family.statistics(data, clusters.labels == slot))
+
+    return sum_over_clusters(jax.vmap(one), clusters.number, len(clusters.counts))
 
 
 def sum_over_clusters(terms: Callable[[Array], Array], number: Array, slots: int) -> Array:

@@ -45,6 +45,7 @@ class Iteration:
     overflow: Array  # () bool; whether some step ran out of slots
 
     # Each of the rest is absent until a step has made it.
+    filled: Rows | None = None  # the rows with their latent gaps drawn, while those stand
     clusters: Clusters = None  # type: ignore[assignment]
     weights: Array = None  # type: ignore[assignment]  # (slots,) up to a factor
     log_weights: Array = None  # type: ignore[assignment]  # in their place, for a finite process
@@ -58,7 +59,7 @@ class Iteration:
 
     @property
     def rows(self) -> Rows:
-        return self.model.rows
+        return self.filled or self.model.rows
 
     @property
     def family(self) -> Likelihood:

@@ -6,7 +6,7 @@ before the steps that draw those afresh.
 
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
-from dpslice_jax.samplers import allocation, atoms, hyperparameters, network, sticks, sweep
+from dpslice_jax.samplers import allocation, atoms, gaps, hyperparameters, network, sticks, sweep
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.kernel import Kernel, Step, repeated
 from dpslice_jax.samplers.moves.birth_death import birth_death
@@ -73,6 +73,15 @@ def crp(family: Likelihood, moves: tuple[Step, ...] = ()) -> Kernel:
 def collapsed_crp(family: Likelihood, moves: tuple[Step, ...] = ()) -> Kernel:
     """Algorithm 3 of Neal (2000)."""
     return Kernel((*_head(family, moves, collapsed=True), atoms.draw_atoms, sweep.collapsed_urn))
+
+
+def with_gaps(kernel: Kernel) -> Kernel:
+    """For data whose gaps the chain must draw."""
+    *first, last = gaps.fill_gaps, *kernel.steps
+    if last in (allocation.under_slices, allocation.by_weight):
+        return Kernel((*first, gaps.score_observed, gaps.forget_gaps, last))
+    settle = [] if last is sweep.urn_with_atoms else [gaps.settle_atoms]
+    return Kernel((*first, gaps.score_observed, last, *settle))
 
 
 def _head(family: Likelihood, moves: tuple[Step, ...], collapsed: bool = False) -> list[Step]:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax._core import tiles
+from dpslice_jax._core import limits, tiles
 from dpslice_jax._core.types import AnyArray, Atom, Data, Statistics, float_type
 from dpslice_jax.data.rows import Rows
-from dpslice_jax.families.maths.base import Likelihood, needs_gradients
+from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
 from dpslice_jax.processes.base import Process
 from dpslice_jax.streams import Stream
 
@@ -104,6 +104,7 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
 
     atom = jax.eval_shape(one_atom, model.family.replace(**hyperparameters), model.rows.data)
     slots = tiles.num_slots(capacity)
+    check_capacity(model.family, atom, capacity)
     return State(
         labels=labels,
         alpha=of_process.pop("alpha", model.process.alpha),
@@ -115,6 +116,20 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
         else None,
         capacity=capacity,
         process_parameters=of_process,
+    )
+
+
+def check_capacity(family: Likelihood, atom: Atom, capacity: int, chains: int = 1) -> None:
+    """Refuse slots that could not be held. An iteration has several arrays like its atoms."""
+    slots, size = (
+        tiles.num_slots(capacity),
+        sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(atom)),
+    )
+    limits.check_memory(
+        (2 * chains + 6) * slots * size + 12 * slots**2 * is_pairwise(family),
+        f"capacity or truncation is {capacity:,}, with num_chains={chains:,} and {size:,} bytes "
+        "for each component",
+        "Make one of them smaller, or use DiagonalNormal in place of full covariances.",
     )
 
 

@@ -58,7 +58,7 @@ def test_a_conjugate_model_with_a_constrained_parameter_matches_its_exact_poster
     with pytest.raises(TypeError, match="Pass the same one again"):
         dp.load(tmp_path / "run")
     posterior = dp.load(tmp_path / "run", family)
-    rows = dp.data.tables.read_table([-3.0, 0.2, 2.0])
+    rows = dp.data.reading.read_table([-3.0, 0.2, 2.0])
     (logs,) = posterior._predictive(num_draws=4000).log_density_draws(
         np.random.default_rng(0), rows
     )

@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax.inference.model import default_family
+from dpslice_jax.families.choice import default_family
 from tests.cases import penguins
 
 # Most cases share a shape, and so a compiled kernel.

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import dpslice_jax as dp
 from dpslice_jax import families, streams
-from dpslice_jax.data.tables import read_table
+from dpslice_jax.data.reading import read_table
 from tests import exact
 from tests.cases import CASES, prepare
 

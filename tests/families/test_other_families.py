@@ -37,7 +37,7 @@ def test_the_density_of_a_new_row_is_the_enumerated_predictive(name, row):
     data = CASES[name].data
     expected = np.exp(evidence(name, np.vstack([data, row])) - evidence(name, data))
     predictive = run(name, split_merge=True)._predictive(num_draws=4000)
-    rows = dp.data.tables.read_table([row])
+    rows = dp.data.reading.read_table([row])
     (logs,) = predictive.log_density_draws(np.random.default_rng(0), rows)
     assert exact.has_mean(np.exp(logs)[None], expected)
     assert exact.has_mean(np.exp(logs)[None], np.exp(predictive.log_density(rows)))
@@ -165,7 +165,6 @@ def test_the_prior_draws_each_kind_of_column():
         ([3, 1e9], families.Poisson(), "cannot hold"),
         ([[1, 2]], families.Poisson([1, 2, 3]), "has 2 columns"),
         ([0, 2], families.Bernoulli(), "other values in rows 1 "),
-        (["a", None], families.Categorical(), "missing"),
         (["a", "b"], families.Categorical(levels=["a"]), "unseen categories 'b'"),
         (np.arange(20_000), families.Categorical(), "too many"),
         ([1, 2], families.Multinomial(), "a column of counts for each"),

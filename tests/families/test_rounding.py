@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax.data.tables import read_table
+from dpslice_jax.data.reading import read_table
 from tests.families.test_defaults import fit
 
 SEEDS, SHARES = st.integers(0, 2**31), st.floats(0.002, 0.95)

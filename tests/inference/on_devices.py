@@ -15,6 +15,7 @@ from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.starts import initial_states
 from dpslice_jax.streams import Stream
 from tests.cases import CASES, PRIOR, prepare
+from tests.gappy import FULL
 
 GROUPS = np.arange(256) // 64
 BLOBS = 20.0 * GROUPS - 30 + np.random.default_rng(0).normal(size=256)
@@ -28,7 +29,7 @@ def sample(data, mesh, **options):
 def collectives(n, mesh):
     """The collective operations in the loop of the default kernel, as lowered for n points."""
     model = prepare(np.linspace(0, 1, n), CASES["known"].family, 1.0).model
-    kernel = Layout(mesh).fitted(choose_kernel("slice", True, model.family), "slice", model.family)
+    kernel = Layout(mesh).fitted(choose_kernel("slice", True, model), "slice", model.family)
     placement = MeshPlacement(Stream(np.zeros(2, np.uint32)), kernel, model, Layout(mesh))
     states, _ = initial_states(np.zeros((1, n), np.int32), model, 64, None, 0, 1)
     text = placement.program(
@@ -48,6 +49,9 @@ def one_process():
     return {
         "data": sample(data, by_data, num_chains=1, num_samples=8000),
         "both": sample(data[:5], both, num_chains=3, num_samples=4000, split_merge=False),
+        "gaps": sample(
+            FULL.data, by_data, family=FULL.family, alpha=1.0, num_chains=1, num_samples=5000
+        ),
         "chains": (sample(data, by_chain, **plain), sample(data, None, **plain)),
         "traffic": [collectives(n, by_data) for n in (40_001, 1_000_003)],
     }
@@ -63,7 +67,8 @@ def two_processes(address, index):
     family = dp.families.KnownVarianceNormal(prior_variance=900.0)
     rows = np.arange(256).reshape(2, -1)[index]  # each lacks some of the clusters
     options = {"family": family, "init": 1, "num_chains": 1, "num_samples": 50}
-    found["blobs"] = sample(BLOBS[rows], mesh, **options), rows
+    blobs = np.where(rows == 5, np.nan, BLOBS[rows])  # and only one has a gap
+    found["blobs"] = sample(blobs, mesh, **options), rows
     try:
         sample(data, mesh)
     except ValueError as error:

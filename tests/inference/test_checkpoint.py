@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import dpslice_jax as dp
@@ -161,3 +162,16 @@ def test_a_checkpoint_of_version_1_opens_whole_and_goes_on(tmp_path):
         for name in ("labels", "alpha", "num_clusters"):
             np.testing.assert_array_equal(getattr(posterior, name)[:, :5], saved[f"draws/{name}"])
     assert posterior.labels.shape == (4, 30, 6)
+
+
+@pytest.mark.slow
+def test_one_that_took_true_and_false_as_numbers_goes_on_doing_so(tmp_path):
+    source = ROOT / "tests/fixtures/checkpoint-v1-flags.dp"
+    frame = pd.DataFrame({"size": exact.LINE, "member": np.array([1, 1, 0, 1, 0, 0], bool)})
+    options = {"family": dp.families.Mixed(), "num_chains": 1, "num_warmup": 5, "capacity": 32}
+    path = shutil.copy(source, tmp_path)
+    for draws in (10, 20):
+        posterior = quick(frame, checkpoint=path, num_samples=draws, **options)
+        with np.load(source) as saved:
+            np.testing.assert_array_equal(posterior.labels[:, :5], saved["draws/labels"])
+    assert "Read as numbers: size, member." in repr(posterior)

@@ -5,7 +5,7 @@ from scipy import optimize, special
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax.data.tables import read_table
+from dpslice_jax.data.reading import read_table
 from dpslice_jax.inference.empirical_bayes import _Scale
 from tests import exact
 from tests.samplers.test_network import GRAPH
@@ -39,6 +39,27 @@ def test_it_finds_the_maximum_of_the_enumerated_marginal_likelihood():
         fit.values["variance"], fit.values["prior_mean"], 9.0
     )
     assert fit.alpha == fit.values["alpha"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["errors", "gaps"])
+def test_so_it_does_with_standard_errors_and_with_gaps_that_are_drawn(name):
+    rows = np.c_[exact.LINE, [0.3, 1, np.nan, 0.2, 0.9, 0.5]]
+    if name == "errors":
+        rows, parameter = np.nan_to_num(rows, nan=0.4), "variance"
+        family = families.KnownVarianceNormal(8.0, 0.3, 9.0, standard_error=1)
+    else:
+        family, parameter = families.MultivariateNormal(-2.0, 0.5, 4.0, np.eye(2)), "prior_mean"
+
+    def log_joint(x):
+        log_marginal = {
+            "errors": exact.with_errors(np.exp(x), 0.3, 9.0),
+            "gaps": exact.multivariate_with_gaps(x, 0.5, 4.0, np.eye(2)),
+        }[name]
+        return exact.log_joint(rows, log_marginal, exact.dp_prior(6, 0.1))
+
+    fit = dp.empirical_bayes(0, rows, family, alpha=0.1, learn=parameter, num_chains=12)
+    assert_at_maximum(fit, log_joint, {parameter: np.log if name == "errors" else np.array})
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from tests import exact
+from tests import exact, gappy
 from tests.cases import CASES, PRIOR, assert_same, quick, truth
 from tests.inference.on_devices import GROUPS
 
@@ -54,6 +54,11 @@ def test_so_do_three_chains_and_five_points_on_two_by_two(four_devices):
     labels = four_devices["both"].labels
     assert labels.shape == (3, 4000, 5)
     assert exact.matches(labels, exact.posterior(data[:5], log_marginal, exact.dp_prior(5, PRIOR)))
+
+
+@pytest.mark.slow
+def test_so_do_rows_whose_gaps_are_drawn(four_devices):
+    assert exact.matches(four_devices["gaps"].labels, gappy.truth("full"))
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from dpslice_jax import families
 from dpslice_jax.interop.numpyro import DPSlice, GrowingMCMC, dp_mixture
 from tests import exact
 from tests.cases import PRIOR
+from tests.gappy import GAPPY
 
 KEY = jax.random.key(0)
 
@@ -234,3 +235,53 @@ def test_every_family_traces_as_a_site(family, size):
     for y in (None, jax.ShapeDtypeStruct(size, np.float32)):
         value, log_density = jax.eval_shape(sites, y)
         assert value.shape == size and log_density.shape == (5,)
+
+
+@pytest.mark.slow
+def test_a_meta_analysis_with_a_gap_and_an_unknown_variance_matches_enumeration():
+    def studies(rows, given=None):
+        sigma = numpyro.sample("sigma", dist.LogNormal(-0.5, 0.5))
+        family = families.KnownVarianceNormal(sigma**2, 0.3, 4.0, standard_error=1)
+        dp_mixture("y", family, 1.0, obs=rows, given=given)
+
+    rows, (nodes, weights) = GAPPY["errors"].data, special.roots_hermitenorm(24)
+    sigmas, log_prior = np.exp(-0.5 + 0.5 * nodes), exact.dp_prior(6, 1.0)
+    joint = by_quadrature(
+        sigmas,
+        weights,
+        lambda s: exact.log_joint(rows, exact.with_errors(s**2, 0.3, 4.0), log_prior),
+    )
+    mcmc = GrowingMCMC(
+        DPSlice(studies, split_merge=False),
+        num_warmup=300,
+        num_samples=6000,
+        num_chains=2,
+        progress_bar=False,
+    )
+    mcmc.run(KEY, rows)
+    draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    assert exact.matches(draws["y_labels"], joint.sum(axis=0))
+    assert exact.has_mean(draws["sigma"], joint.sum(axis=1) @ sigmas)
+    some = jax.tree.map(lambda a: a[0, :50], draws)
+    assert not np.asarray(numpyro.infer.log_likelihood(studies, some, rows)["y"])[:, 2].any()
+    again = Predictive(studies, some)(KEY, None, rows)["y"]
+    np.testing.assert_allclose(again[7, :, 1], rows[:, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["binomial", "exposure", "custom"])
+def test_side_columns_supply_the_prior_predictive(name):
+    rows = np.array([[1.0, 4], [3, 40]])
+    family, slope = {
+        "binomial": (families.Binomial(1, 3, trials=1), 0.25),
+        "exposure": (families.Poisson(2, 4, exposure=1), 0.5),
+        "custom": (families.Custom(dist.Normal(2), lambda b, x: dist.Normal(b * x), given=1), 2),
+    }[name]
+    drawn = Predictive(lambda: dp_mixture("y", family, given=rows), num_samples=2000)(KEY)["y"]
+    assert exact.averages_to(np.asarray(drawn[..., 0]), slope * rows[:, 1])
+    assert (drawn[..., 1] == rows[:, 1]).all()
+
+
+def test_gaps_that_a_chain_must_draw_are_refused():
+    data, family, _ = GAPPY["full"]
+    with pytest.raises(ValueError, match="Use DiagonalNormal"), handlers.seed(rng_seed=0):
+        dp_mixture("y", family, obs=data)

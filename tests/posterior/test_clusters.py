@@ -37,7 +37,7 @@ def test_a_cluster_that_the_draws_cut_up_has_the_moments_of_all_its_points():
 
 def test_pieces_of_a_regression_pool_to_the_spread_about_their_mean_line():
     x = np.linspace(-1, 1, 50)
-    rows = dp.data.tables.read_table(np.c_[x, x])
+    rows = dp.data.reading.read_table(np.c_[x, x])
     family = families.Mixed({(0, 1): families.LinearRegression()}).prepare(rows)[0]
     pieces = {"x0_coefficient": np.array([[0.0, 1], [2, -1]]), "x0_variance": np.array([1.0, 3])}
     pooled = family.pool(pieces, lambda a: np.broadcast_to(a.mean(axis=0), a.shape), rows)
@@ -62,7 +62,7 @@ def test_rows_that_mirror_each_other_get_the_same_weight_and_chances():
 def test_columns_whose_names_nearly_agree_keep_their_rows():
     data = pd.DataFrame(np.asarray(dp.datasets.penguins()), columns=["a", "a ", "a, a", " a"])
     fitted = penguins()
-    table = dp.data.tables.read_table(data)
+    table = dp.data.reading.read_table(data)
     renamed = dp.Posterior(fitted._draws, fitted._family, fitted._units, table)
     assert len(renamed.clusters().to_pandas().loc[0]) == 1 + 4 + 10
 

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 import dpslice_jax as dp
 from benchmarks.sets import SETS
 from dpslice_jax import families
-from dpslice_jax.data.tables import read_table
+from dpslice_jax.data.reading import read_table
 from dpslice_jax.families.maths.gaussian import DiagonalAtom
 from dpslice_jax.inference.draws import Draws
 from tests.cases import penguins, prepare, survey

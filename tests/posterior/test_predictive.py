@@ -128,7 +128,7 @@ def test_bands_have_their_coverage_on_data_from_the_model():
 def test_the_random_measures_average_to_the_mean_density():
     posterior, x = run("normal"), np.array([[-6.0], [0.0], [2.0]])
     (logs,) = posterior._predictive().log_density_draws(
-        np.random.default_rng(0), dp.data.tables.read_table(x)
+        np.random.default_rng(0), dp.data.reading.read_table(x)
     )
     assert exact.has_mean(np.exp(logs)[None], posterior.density(x))
 
@@ -167,7 +167,7 @@ def test_frames_are_matched_by_name():
         ),
         (frame.assign(year=2007), "unexpected 'year'"),
         (data.data[:, :3], "has 3 columns, but needs 4"),
-        (frame * np.nan, "missing"),
+        (frame * np.inf, "infinite"),
     ]:
         with pytest.raises(ValueError, match=message):
             posterior.predict(x)

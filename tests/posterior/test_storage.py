@@ -65,6 +65,16 @@ def test_a_mixed_table_of_version_1_opens_whole():
     np.testing.assert_allclose(posterior.density(expected["x"]), expected["density"], rtol=1e-4)
 
 
+def test_a_file_of_version_2_opens_whole():
+    posterior = dp.load(FIXTURES / "posterior-v2.dp")
+    expected = json.loads((FIXTURES / "posterior-v2.json").read_text())
+    assert posterior.labels[-1, -1].tolist() == expected["last_labels"]
+    np.testing.assert_allclose(posterior.density(expected["x"]), expected["density"], rtol=1e-4)
+    filled = posterior.impute()
+    assert list(filled.index) == list("abcdef") and filled.code.iloc[0] == 10**17 + 1
+    assert filled.isna().sum().tolist() == [0, 0, 0, 0, 0, 0, 6] and filled.wait.min() > 0
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "run"
     path.write_text("old")

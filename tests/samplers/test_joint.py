@@ -72,7 +72,7 @@ def features(state, data):
 def keeps_the_joint(model, n, replicates, steps, kernel=None, backend=CPU):
     rng = np.random.default_rng(1)
     blank = initial_state(np.zeros(n, np.int32), model, 256)
-    kernel = kernel or choose_kernel("slice", True, model.family)
+    kernel = kernel or choose_kernel("slice", True, model)
 
     @backend.jit
     def advance(key, state, rows):
@@ -118,7 +118,7 @@ def test_it_does_so_on_data_large_enough_for_batches_and_stages(backend):
 @pytest.mark.parametrize(("method", "backend"), [("collapsed_slice", CPU), ("crp", ARRAYS)])
 def test_so_do_sweeps_over_several_windows(method, backend):
     model = default_model(families.Normal(), 40, 1)
-    kernel = choose_kernel(method, False, model.family)
+    kernel = choose_kernel(method, False, model)
     assert keeps_the_joint(model, 40, replicates=1500, steps=5, kernel=kernel, backend=backend)
 
 
@@ -132,6 +132,6 @@ def test_letting_empty_slots_into_the_hyperparameter_update_fails():
         return it.replace(learned=update_base.run(stream, wrong).learned)
 
     model = default_model(families.Normal(), 12, 1)
-    steps = choose_kernel("slice", False, model.family).steps
+    steps = choose_kernel("slice", False, model).steps
     kernel = Kernel(tuple(with_zeroed_slot if s == update_base else s for s in steps))
     assert not keeps_the_joint(model, 12, replicates=2000, steps=10, kernel=kernel)

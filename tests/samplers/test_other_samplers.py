@@ -58,7 +58,7 @@ def test_blocked_gibbs_matches_its_finite_model_and_warns(split_merge, tmp_path)
     posterior.save(tmp_path / "run")
     measures = dp.load(tmp_path / "run")._predictive()
     (logs,) = measures.log_density_draws(
-        np.random.default_rng(0), dp.data.tables.read_table([-3.5])
+        np.random.default_rng(0), dp.data.reading.read_table([-3.5])
     )
     expected = np.exp(log_evidence(np.append(data, -3.5)) - log_evidence(data))
     assert exact.has_mean(np.exp(logs)[None], expected)

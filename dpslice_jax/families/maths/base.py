@@ -73,6 +73,23 @@ class Likelihood(Parameters, abc.ABC):
         """What each member adds to the log-likelihood beyond its normalised density."""
         return jnp.zeros((), float_type())
 
+    def log_refund(self, atom: Atom, data: Data) -> Array | float:
+        """What each point is spared of `log_penalty` by its gaps, (n,)."""
+        return 0.0
+
+    def has_latent_gaps(self, data: Data) -> bool:
+        """Whether some gaps cannot be summed out of the statistics, so that a chain draws them."""
+        return False
+
+    def completed(self, stream: Stream, atom: Atom, data: Data) -> Data:
+        """The data of members of this cluster, with its latent gaps drawn."""
+        return data
+
+    @property
+    def has_weighted_statistics(self) -> bool:
+        """Whether the statistics depend on the parameters, and not on the data alone."""
+        return False
+
     def hyper_evidence(self, atom: Atom) -> dict[str, tuple[Array, Array]]:
         """What one occupied atom adds to the shape and rate of each learnable parameter."""
         return {}
@@ -86,6 +103,10 @@ class Likelihood(Parameters, abc.ABC):
         """Draw one point from a cluster, (d,). `given` is one point's data, without the last
         axis. It supplies whatever the family does not model, such as covariates."""
         raise TypeError(f"{type(self).__name__} cannot draw points. Give it a draw_point method.")
+
+    def draw_gaps(self, stream: Stream, atom: Atom, point: Data) -> Array:
+        """As `draw_point`, but given the point's observed values. Only the gaps are used."""
+        return self.draw_point(stream, atom, point)
 
     def marginal(self, columns: np.ndarray) -> Self:
         """The family of some of the columns."""
@@ -190,6 +211,11 @@ class Pairwise(Likelihood):
 
     def log_density(self, atom: Atom, data: Data) -> Array:
         raise TypeError(f"Under {type(self).__name__}, a single node has no density.")
+
+
+def log_member(family: Likelihood, atom: Atom, data: Data) -> Array:
+    """What each point adds to the log-likelihood as a member of the cluster, (n,)."""
+    return family.log_density(atom, data) + family.log_refund(atom, data) + family.log_penalty(atom)
 
 
 def has_marginal(family: Likelihood) -> TypeGuard[Conjugate]:

@@ -1,4 +1,4 @@
-"""Yes-or-no columns, with a Beta base."""
+"""Yes-or-no columns, with a Beta base. A gap is -1."""
 
 from typing import Self
 
@@ -22,7 +22,9 @@ class BetaBernoulli(DirichletLikelihood):
 
     def log_density(self, atom: Probabilities, data: Array) -> Array:
         logs = atom.log_probability
-        return jnp.sum(jnp.where(data > 0, logs[:, 1:], logs[:, :1]), axis=0)
+        return jnp.sum(
+            jnp.where(data > 0, logs[:, 1:], jnp.where(data < 0, 0, logs[:, :1])), axis=0
+        )
 
     def marginal(self, columns: np.ndarray) -> Self:
         return jax.tree.map(lambda a: a[columns], self)

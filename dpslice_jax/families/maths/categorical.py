@@ -1,4 +1,4 @@
-"""Columns of category codes, with a Dirichlet base."""
+"""Columns of category codes, with a Dirichlet base. A gap is -1."""
 
 from typing import Any, Self
 
@@ -26,6 +26,7 @@ class DirichletCategorical(DirichletLikelihood):
         logs = atom.log_probability
         if logs.shape[1] > MOST_COMPARED:
             terms = jnp.take_along_axis(logs, data.astype(jnp.int32), axis=1, mode="clip")
+            terms = jnp.where(data < 0, 0, terms)
         else:
             terms = jnp.zeros_like(data)
             for level in range(logs.shape[1]):

@@ -10,7 +10,10 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax._core.types import Data
+from dpslice_jax.data.rows import Cells, values_of
 from dpslice_jax.families.maths.base import Count, Differentiable, Position
+from dpslice_jax.families.maths.side import GIVEN, whole_row
 
 LEAPFROG_STEPS = 5
 
@@ -22,11 +25,18 @@ class UserDensity(Differentiable):
     log_base: Any
     support: Any
     kernel: Any
+    given: tuple[int, ...] | None
+    given_as: Any  # "number", "vector", or the names of a dict
 
-    def log_density(self, atom: Position, data: Array) -> Array:
-        parameters = self.parameters(atom)
+    def log_density(self, atom: Position, data: Data) -> Array:
+        parameters, cells = self.parameters(atom), data if isinstance(data, Cells) else Cells(data)
+
+        def one(point: Cells) -> Array:
+            terms = self._log_terms(parameters, point.values, point.side.get(GIVEN))
+            return jnp.sum(point.kept(terms.ravel()))
+
         with jax.default_matmul_precision("highest"):  # which is not a GPU's default
-            return jax.vmap(lambda row: jnp.sum(self._log_terms(parameters, row)), 1)(data)
+            return jax.vmap(one, -1)(cells)
 
     def draw_atom(self, stream: streams.Stream, statistics: Count) -> Position:
         drawn = jax.tree.leaves(self._draw(streams.as_key(stream)))
@@ -56,9 +66,10 @@ class UserDensity(Differentiable):
             return blackjax.hmc(log_target, step_size, inverse_mass, LEAPFROG_STEPS)
         return self.kernel(log_target, step_size, inverse_mass)
 
-    def draw_point(self, stream: streams.Stream, atom: Position, given: Array) -> Array:
-        row = self._draw_row(streams.as_key(stream), self.parameters(atom), len(given))
-        return row.ravel().astype(given.dtype)
+    def draw_point(self, stream: streams.Stream, atom: Position, given: Data) -> Array:
+        values, side = values_of(given), given.side[GIVEN] if self.given else None
+        row = self._draw_row(streams.as_key(stream), self.parameters(atom), len(values), side)
+        return whole_row(row.ravel().astype(values.dtype), given, self.given)
 
     def parameters(self, atom: Position) -> Any:
         """The atom as the user's pytree."""
@@ -101,21 +112,38 @@ class UserDensity(Differentiable):
             )
         return [biject_to(support) for support in supports]
 
-    def _log_terms(self, parameters: Any, row: Array) -> Array:
+    def _arguments(self, side: Array | None) -> tuple[Any, ...]:
+        """A row's side columns, as the user's function takes them."""
+        if side is None:
+            return ()
+        if isinstance(self.given_as, tuple):
+            return (dict(zip(self.given_as, side, strict=True)),)
+        return (side[0] if self.given_as == "number" else side,)
+
+    def _law(self, parameters: Any, side: Array | None) -> Any:
+        from numpyro.distributions import Independent
+
+        law = self.likelihood(parameters, *self._arguments(side))
+        # Then each column has its own term.
+        return law.base_dist if isinstance(law, Independent) and len(law.shape()) == 1 else law
+
+    def _log_terms(self, parameters: Any, row: Array, side: Array | None = None) -> Array:
         row = row[0] if len(row) == 1 else row
         if self.likelihood is None:
-            return self.log_pdf(parameters, row)
-        law = self.likelihood(parameters)
+            return jnp.asarray(self.log_pdf(parameters, row, *self._arguments(side)))
+        law = self._law(parameters, side)
         return jnp.where(law.support(row), law.log_prob(row), -jnp.inf)
 
-    def _draw_row(self, key: Array, parameters: Any, d: int = 1) -> Array:
+    def _draw_row(
+        self, key: Array, parameters: Any, d: int = 1, side: Array | None = None
+    ) -> Array:
         if self.likelihood is None:
             raise TypeError(
                 "A log_pdf cannot draw rows. Give Custom a likelihood that returns a NumPyro "
                 "distribution."
             )
-        law = self.likelihood(parameters)
-        return law.sample(key, (d,) if law.shape() == () and d > 1 else ())
+        law = self._law(parameters, side)
+        return law.sample(key, (d,) if math.prod(law.shape()) == 1 and d > 1 else ())
 
 
 def is_distribution(value: Any) -> bool:

@@ -4,12 +4,16 @@ Squares are taken about the cluster's own mean, so a tight cluster far from the 
 keeps its variance in float32.
 """
 
-from typing import ClassVar, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax._backend.algebra import Algebra
+from dpslice_jax._core.types import Atom, Data
+from dpslice_jax.data.rows import Cells, values_of
 from dpslice_jax.families.maths.base import Conjugate
 
 
@@ -22,6 +26,41 @@ class Moments(NamedTuple):
     def size(self) -> Array:
         """The count as a float."""
         return self.count.astype(self.mean.dtype)
+
+
+class Weighted(NamedTuple):
+    """The moments of values that have weights. A gap has none."""
+
+    count: Array  # type: ignore[assignment]  # () int32, of all the points
+    mean: Array
+    scatter: Array
+    size: Array  # the sum of the weights: (d,), or () if they are for whole rows
+    offset: Array  # () a sum over the points that the family keeps
+
+
+AnyMoments: TypeAlias = Moments | Weighted
+
+
+def over(total: Array, size: Array) -> Array:
+    """A mean, which is 0 if there is nothing in it."""
+    return total / jnp.where(size > 0, size, 1)
+
+
+def rebuilt(a: AnyMoments, b: AnyMoments, sign: int, mean: Array, scatter: Array) -> AnyMoments:
+    """The moments of a with b, or without it if the sign is -1."""
+    count = a.count + sign * b.count
+    if isinstance(a, Moments) or isinstance(b, Moments):
+        return Moments(count, mean, scatter)
+    size = a.size + b.size if sign > 0 else size_without(a, b)
+    return Weighted(count, mean, scatter, size, a.offset + sign * b.offset)
+
+
+def size_without(whole: AnyMoments, part: AnyMoments) -> Array:
+    """With 0 where all that is left of a sum of weights is its rounding error."""
+    size = whole.size - part.size
+    if isinstance(whole, Moments):
+        return size
+    return jnp.where(size > 16 * jnp.finfo(size.dtype).eps * whole.size, size, 0)
 
 
 def moments(algebra: Algebra, data: Array, member: Array, *, full: bool) -> Moments:
@@ -43,40 +82,76 @@ def moments(algebra: Algebra, data: Array, member: Array, *, full: bool) -> Mome
     return Moments(size.astype(jnp.int32), mean, scatter)
 
 
-def pooled(a: Moments, b: Moments) -> Moments:
+def weighted(algebra: Algebra, values: Array, weights: Array, member: Array) -> Weighted:
+    """The same for each column, with a weight for each value, (d, n)."""
+    weights = jnp.where(member[None], weights, 0).astype(values.dtype)
+    total = functools.partial(algebra.matmul, b=jnp.ones_like(values[0]))
+    size = total(weights)
+    rough = over(total(values * weights), size)
+    gap = values - rough[:, None]
+    excess = total(gap * weights)
+    correction = over(excess, size)
+    scatter = jnp.maximum(total(gap * weights * gap) - excess * correction, 0)
+    count = jnp.sum(member, dtype=jnp.int32)
+    return Weighted(count, rough + correction, scatter, size, jnp.zeros((), values.dtype))
+
+
+def pooled(a: AnyMoments, b: AnyMoments) -> AnyMoments:
     """The moments of two disjoint sets of points together."""
-    share = b.size / jnp.maximum(a.size + b.size, 1)
+    share, other_share = over(b.size, a.size + b.size), over(a.size, a.size + b.size)
     gap = b.mean - a.mean
     between = jnp.outer(gap, gap) if a.scatter.ndim == 2 else gap * gap
     # Step from the larger set's mean, so that a far, small set cannot round it away.
-    other_share = a.size / jnp.maximum(a.size + b.size, 1)
     mean = jnp.where(share < 0.5, a.mean + share * gap, b.mean - other_share * gap)
-    return Moments(a.count + b.count, mean, a.scatter + b.scatter + a.size * share * between)
+    return rebuilt(a, b, 1, mean, a.scatter + b.scatter + a.size * share * between)
 
 
-def without(whole: Moments, part: Moments) -> Moments:
+def without(whole: AnyMoments, part: AnyMoments) -> AnyMoments:
     """The inverse of `pooled`. It can cancel, so statistics are computed afresh each iteration."""
-    count = whole.count - part.count
-    share = part.size / jnp.maximum(whole.size - part.size, 1)
-    gap = whole.mean - part.mean
+    size, gap = size_without(whole, part), whole.mean - part.mean
+    share = over(part.size, size)
     between = jnp.outer(gap, gap) if whole.scatter.ndim == 2 else gap * gap
     scatter = whole.scatter - part.scatter - whole.size * share * between
     if scatter.ndim == 1:
         scatter = jnp.maximum(scatter, 0)
-    mean = jnp.where(count > 0, whole.mean + share * gap, 0)
-    return Moments(count, mean, jnp.where(count > 1, scatter, 0))
+    mean = jnp.where(size > 0, whole.mean + share * gap, 0)
+    several = (whole.count - part.count > 1) & (size > 0)
+    return rebuilt(whole, part, -1, mean, jnp.where(several, scatter, 0))
 
 
 class MomentsLikelihood(Conjugate):
-    """A family whose statistics are `Moments`."""
+    """A family whose statistics are moments. Its data is an array, or `Cells` if it has gaps."""
 
     full: ClassVar[bool] = True  # whether it needs the products of different columns
 
-    def statistics(self, data: Array, member: Array) -> Moments:
-        return moments(self.algebra, data, member, full=self.full)
+    def statistics(self, data: Data, member: Array) -> AnyMoments:
+        if not isinstance(data, Cells) or data.observed is None:
+            return moments(self.algebra, values_of(data), member, full=self.full)
+        if not self.full:
+            return weighted(self.algebra, data.values, data.observed, member)
+        seen = moments(self.algebra, data.values, member & data.observed[0], full=True)
+        count = jnp.sum(member, dtype=jnp.int32)
+        return Weighted(count, seen.mean, seen.scatter, seen.size, jnp.zeros_like(seen.size))
 
-    def combine(self, first: Moments, second: Moments) -> Moments:
+    def combine(self, first: AnyMoments, second: AnyMoments) -> AnyMoments:
         return pooled(first, second)
 
-    def remove(self, whole: Moments, part: Moments) -> Moments:
+    def remove(self, whole: AnyMoments, part: AnyMoments) -> AnyMoments:
         return without(whole, part)
+
+    def log_refund(self, atom: Atom, data: Data) -> Array | float:
+        if not isinstance(data, Cells) or data.observed is None:
+            return 0.0
+        return jnp.where(data.observed[0], 0, -self.log_penalty(atom))
+
+
+def by_whole_rows(formula: Callable[..., Array]) -> Callable[..., Array]:
+    """Let a log density of complete points, `formula(self, given, data, ...)`, take empty ones."""
+
+    @functools.wraps(formula)
+    def general(self: Any, given: Any, data: Data, *rest: Any) -> Array:
+        if not isinstance(data, Cells):
+            return formula(self, given, data, *rest)
+        return data.kept(formula(self, given, data.values, *rest)[None])[0]
+
+    return general

@@ -1,7 +1,11 @@
-"""Normal clusters of full covariance, with a Normal-inverse-Wishart base."""
+"""Normal clusters of full covariance, with a Normal-inverse-Wishart base.
+
+Rows with gaps have no conjugate statistics. The densities sum the gaps out, and all else takes data
+that has been `completed`. An empty row is marked as unobserved, and is never completed.
+"""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +14,12 @@ from jax import Array, lax
 
 from dpslice_jax import streams
 from dpslice_jax._backend.algebra import diagonal
+from dpslice_jax._core.types import Data
+from dpslice_jax.data.rows import Cells, values_of
+from dpslice_jax.families.maths import conditional
+from dpslice_jax.families.maths.conditional import GAPS
 from dpslice_jax.families.maths.gaussian import CHANGES, LOG_TWO_PI, Student
-from dpslice_jax.families.maths.moments import Moments, MomentsLikelihood
+from dpslice_jax.families.maths.moments import AnyMoments, MomentsLikelihood, by_whole_rows
 from dpslice_jax.special import gamma_excess, log_rising
 
 
@@ -28,22 +36,48 @@ class NormalInverseWishart(MomentsLikelihood):
     scale: Array
     rounding_variance: Array
 
-    def log_density(self, atom: FullAtom, data: Array) -> Array:
-        return atom.log_peak - 0.5 * self.algebra.squared_norms(
-            atom.root, data - atom.mean[:, None]
-        )
+    def log_density(self, atom: FullAtom, data: Data) -> Array:
+        squares, log_volume, gaps = self._observed(atom.root, atom.mean, data)
+        return _seen(data, atom.log_peak + (gaps * (LOG_TWO_PI / 2) - log_volume) - 0.5 * squares)
+
+    def has_latent_gaps(self, data: Data) -> bool:
+        return isinstance(data, Cells) and GAPS in data.side
+
+    def completed(self, stream: streams.Stream, atom: FullAtom, data: Data) -> Data:
+        if not self.has_latent_gaps(data):
+            return data
+        values, gaps, mean = data.values, data.side[GAPS], atom.mean[:, None]
+
+        def draw() -> Array:
+            noise, z = (
+                streams.normal(stream, values.shape),
+                self.algebra.matmul(atom.root, values - mean),
+            )
+            z = noise + conditional.across(self.algebra, atom.root, gaps, z - noise)[0]
+            drawn = mean + self.algebra.solve(atom.root, z)
+            return jnp.where(conditional.mask(gaps, len(values)), drawn, values)
+
+        values = lax.cond(jnp.any(gaps > 0), draw, lambda: values)  # most rows have none
+        return values if data.observed is None else Cells(values, data.observed)
+
+    def draw_gaps(self, stream: streams.Stream, atom: FullAtom, point: Data) -> Array:
+        fresh = self.draw_point(stream, atom, point)
+        if not self.has_latent_gaps(point):
+            return fresh
+        row = values_of(self.completed(stream, atom, jax.tree.map(lambda a: a[..., None], point)))
+        return row[:, 0] if point.observed is None else jnp.where(point.observed, row[:, 0], fresh)
 
     def log_penalty(self, atom: FullAtom) -> Array:
         return -0.5 * jnp.sum(self.algebra.matmul(atom.root, self.rounding_variance) * atom.root)
 
-    def log_likelihood(self, atom: FullAtom, statistics: Moments) -> Array:
+    def log_likelihood(self, atom: FullAtom, statistics: AnyMoments) -> Array:
         n = statistics.size
         z = self.algebra.matmul(atom.root, statistics.mean - atom.mean)
         scatter = statistics.scatter + n * self.rounding_variance
         within = jnp.sum(self.algebra.matmul(atom.root, scatter) * atom.root)
         return n * (atom.log_peak - 0.5 * jnp.sum(z * z)) - 0.5 * within
 
-    def draw_atom(self, stream: streams.Stream, statistics: Moments) -> FullAtom:
+    def draw_atom(self, stream: streams.Stream, statistics: AnyMoments) -> FullAtom:
         mean, kappa, df, scale = self._posterior(statistics)
         d = len(mean)
         for_diagonal, for_noise = stream.split(2)
@@ -64,7 +98,7 @@ class NormalInverseWishart(MomentsLikelihood):
             "scale": (jnp.full_like(z, self.df / 2), 0.5 * jnp.sum(atom.root**2, axis=0)),
         }
 
-    def log_marginal(self, statistics: Moments) -> Array:
+    def log_marginal(self, statistics: AnyMoments) -> Array:
         _, kappa, df, scale = self._posterior(statistics)
         d = len(scale)
 
@@ -85,17 +119,17 @@ class NormalInverseWishart(MomentsLikelihood):
             + d / 2 * (jnp.log(self.kappa / kappa) - statistics.size * (LOG_TWO_PI + 1))
         )
 
-    def log_predictive(self, statistics: Moments, data: Array) -> Array:
+    def log_predictive(self, statistics: AnyMoments, data: Data) -> Array:
         mean, kappa, df, scale = self._posterior(statistics)
         d = len(mean)
         root = self.algebra.inverse_factor(scale * (1 + 1 / kappa))
-        log_peak = log_rising((df - d + 1) / 2, d / 2) + jnp.sum(
-            jnp.log(diagonal(root)) - 0.5 * math.log(math.pi)
-        )
-        squares = self.algebra.squared_norms(root, data - mean[:, None])
-        return log_peak - (df + 1) / 2 * jnp.log1p(squares)
+        squares, log_volume, gaps = self._observed(root, mean, data)
+        log_peak = log_rising((df - d + 1) / 2, (d - gaps) / 2) - (d - gaps) / 2 * math.log(math.pi)
+        log_peak += jnp.sum(jnp.log(diagonal(root))) - log_volume
+        return _seen(data, log_peak - (df + 1 - gaps) / 2 * jnp.log1p(squares))
 
-    def log_join(self, statistics: Moments, data: Array) -> Array:
+    @by_whole_rows
+    def log_join(self, statistics: AnyMoments, data: Array) -> Array:
         charged = statistics._replace(scatter=statistics.scatter + self.rounding_variance)
         before, after = (
             diagonal(self.algebra.cholesky(self._posterior(s)[3])) for s in (statistics, charged)
@@ -103,7 +137,7 @@ class NormalInverseWishart(MomentsLikelihood):
         penalty = (self.df + statistics.size) * jnp.sum(jnp.log(before / after))
         return self.log_predictive(charged, data) + penalty
 
-    def predictor(self, statistics: Moments) -> Student:
+    def predictor(self, statistics: AnyMoments) -> Student:
         mean, kappa, df, scale = self._posterior(statistics)
         d, change = len(mean), CHANGES.astype(scale.dtype)
         # The scale with one point's rounding variance more, with one less, and as it is.
@@ -119,6 +153,7 @@ class NormalInverseWishart(MomentsLikelihood):
         metric = roots[:2] * lax.rsqrt(1 + change / kappa)[:, None, None]
         return Student(mean, metric, log_peak + jnp.sum(logs, axis=1), (change * df + 1) / 2)
 
+    @by_whole_rows
     def log_fit(self, predictor: Student, data: Array, member: Array) -> Array:
         mean, metric, log_peak, power = predictor
         outside, inside = (
@@ -127,7 +162,7 @@ class NormalInverseWishart(MomentsLikelihood):
         logs = jnp.log1p(jnp.where(member, -inside, outside))
         return jnp.where(member, log_peak[1] - power[1] * logs, log_peak[0] - power[0] * logs)
 
-    def draw_point(self, stream: streams.Stream, atom: FullAtom, given: Array) -> Array:
+    def draw_point(self, stream: streams.Stream, atom: FullAtom, given: Data) -> Array:
         return (
             atom.mean
             + self.algebra.solve(atom.root, streams.normal(stream, (len(atom.mean), 1)))[:, 0]
@@ -143,7 +178,19 @@ class NormalInverseWishart(MomentsLikelihood):
         root = self.algebra.inverse_factor(self.algebra.matmul(rows, rows.T))
         return FullAtom(atom.mean[columns], root, jnp.sum(jnp.log(diagonal(root)) - LOG_TWO_PI / 2))
 
-    def _posterior(self, statistics: Moments) -> tuple[Array, Array, Array, Array]:
+    def _observed(self, root: Array, mean: Array, data: Data) -> tuple[Array, Any, Any]:
+        """Each point's squared distance by its observed values, the log volume that its gaps take
+        from the root, and their number."""
+        offsets = values_of(data) - mean[:, None]
+        if not self.has_latent_gaps(data):
+            return self.algebra.squared_norms(root, offsets), 0, 0
+        gaps = data.side[GAPS]
+        z, log_volume = conditional.across(
+            self.algebra, root, gaps, self.algebra.matmul(root, offsets)
+        )
+        return jnp.sum(z * z, axis=0), log_volume, conditional.number(gaps).astype(z.dtype)
+
+    def _posterior(self, statistics: AnyMoments) -> tuple[Array, Array, Array, Array]:
         n = statistics.size
         kappa = self.kappa + n
         gap = self.prior_mean - statistics.mean
@@ -151,6 +198,10 @@ class NormalInverseWishart(MomentsLikelihood):
         added = self.rounding_variance + self.kappa / kappa * jnp.outer(gap, gap)
         mean = statistics.mean + self.kappa / kappa * gap
         return mean, kappa, self.df + n, prior_scale + statistics.scatter + n * added
+
+
+def _seen(data: Data, logs: Array) -> Array:
+    return data.kept(logs[None])[0] if isinstance(data, Cells) else logs
 
 
 def _half_degrees(df: Array, d: int) -> Array:

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax._core.types import Data
+from dpslice_jax.data.rows import Cells, values_of
 from dpslice_jax.families.maths.gaussian import (
     CHANGES,
     LOG_TWO_PI,
@@ -11,7 +13,7 @@ from dpslice_jax.families.maths.gaussian import (
     IndependentGaussian,
     Student,
 )
-from dpslice_jax.families.maths.moments import Moments
+from dpslice_jax.families.maths.moments import AnyMoments
 from dpslice_jax.special import gamma_excess, log_rising
 
 
@@ -23,12 +25,28 @@ class NormalInverseGamma(IndependentGaussian):
     rounding_variance: Array
 
     def log_penalty(self, atom: DiagonalAtom) -> Array:
-        return -0.5 * jnp.sum(self.rounding_variance * atom.root**2)
+        return jnp.sum(self._penalties(atom))
 
-    def draw_atom(self, stream: streams.Stream, statistics: Moments) -> DiagonalAtom:
+    def log_refund(self, atom: DiagonalAtom, data: Data) -> Array | float:
+        if not isinstance(data, Cells):
+            return 0.0
+        return jnp.sum(data.kept(self._penalties(atom)[:, None]), axis=0) - self.log_penalty(atom)
+
+    def log_likelihood(self, atom: DiagonalAtom, statistics: AnyMoments) -> Array:
+        n = statistics.size
+        squares = statistics.scatter + n * (statistics.mean - atom.mean) ** 2
+        if n.ndim:
+            peaks = jnp.sum(n * (atom.log_peaks + self._penalties(atom)))
+        else:
+            peaks = n * (atom.log_peak + self.log_penalty(atom))
+        return peaks - 0.5 * jnp.sum(squares * atom.root**2)
+
+    def draw_atom(self, stream: streams.Stream, statistics: AnyMoments) -> DiagonalAtom:
         mean, kappa, shape, scale = self._posterior(statistics)
         for_variance, for_mean = stream.split(2)
-        log_variance = jnp.log(scale) - streams.log_gamma(for_variance, jnp.full_like(scale, shape))
+        log_variance = jnp.log(scale) - streams.log_gamma(
+            for_variance, jnp.zeros_like(scale) + shape
+        )
         noise = streams.normal(for_mean, mean.shape) / jnp.sqrt(kappa)
         return DiagonalAtom.of(mean + jnp.exp(0.5 * log_variance) * noise, log_variance)
 
@@ -39,9 +57,9 @@ class NormalInverseGamma(IndependentGaussian):
             "scale": (jnp.full_like(z, self.shape), atom.root**2),
         }
 
-    def log_marginal(self, statistics: Moments) -> Array:
+    def log_marginal(self, statistics: AnyMoments) -> Array:
         _, kappa, shape, scale = self._posterior(statistics)
-        excess = gamma_excess(jnp.stack([shape, self.shape]))
+        excess = gamma_excess(jnp.stack(jnp.broadcast_arrays(shape, self.shape)))
         return jnp.sum(
             self.shape * jnp.log(self.scale / self.shape)
             - shape * jnp.log(scale / shape)
@@ -49,39 +67,56 @@ class NormalInverseGamma(IndependentGaussian):
             - 0.5 * statistics.size * (LOG_TWO_PI + 1)
         )
 
-    def log_predictive(self, statistics: Moments, data: Array) -> Array:
+    def log_predictive(self, statistics: AnyMoments, data: Data) -> Array:
         mean, kappa, shape, scale = self._posterior(statistics)
         width = 2 * scale * (1 + 1 / kappa)
-        log_peak = jnp.sum(log_rising(shape, 0.5) - 0.5 * jnp.log(jnp.pi * width))
-        squares = (data - mean[:, None]) ** 2 * (1 / width)[:, None]
-        return log_peak - (shape + 0.5) * jnp.sum(jnp.log1p(squares), axis=0)
+        log_peaks = log_rising(shape, 0.5) - 0.5 * jnp.log(jnp.pi * width)
+        logs = jnp.log1p((values_of(data) - mean[:, None]) ** 2 * (1 / width)[:, None])
+        if isinstance(data, Cells):
+            return jnp.sum(data.kept(log_peaks[:, None] - (shape[:, None] + 0.5) * logs), axis=0)
+        return jnp.sum(log_peaks) - (shape + 0.5) * jnp.sum(logs, axis=0)
 
-    def log_join(self, statistics: Moments, data: Array) -> Array:
+    def log_join(self, statistics: AnyMoments, data: Data) -> Array:
         _, _, shape, scale = self._posterior(statistics)
         charged = statistics._replace(scatter=statistics.scatter + self.rounding_variance)
-        penalty = -shape * jnp.sum(jnp.log1p(self.rounding_variance / (2 * scale)))
-        return self.log_predictive(charged, data) + penalty
+        penalties = (-shape * jnp.log1p(self.rounding_variance / (2 * scale)))[:, None]
+        penalties = data.kept(penalties) if isinstance(data, Cells) else penalties
+        return self.log_predictive(charged, data) + jnp.sum(penalties, axis=0)
 
-    def predictor(self, statistics: Moments) -> Student:
-        mean, kappa, shape, scale = self._posterior(statistics)
-        change = CHANGES.astype(scale.dtype)
-        rounding = change[:, None] * (self.rounding_variance / 2)[None]
-        width = 2 * (scale[None] + rounding) * (1 + change / kappa)[:, None]
+    def predictor(self, statistics: AnyMoments) -> Student:
+        mean, *rest = self._posterior(statistics)
+        kappa, shape, scale = (a.reshape(1, -1) for a in rest)
+        change = CHANGES.astype(scale.dtype)[:, None]
+        rounding = change * (self.rounding_variance / 2)[None]
+        width = 2 * (scale + rounding) * (1 + change / kappa)
         before = shape + (change - 1) / 4  # the shape without the point
-        each = (
-            log_rising(before, 0.5) - 0.5 * jnp.log(jnp.pi * (1 + 1 / (kappa + (change - 1) / 2)))
-        )[:, None]
-        charged = (change * shape)[:, None] * jnp.log1p(rounding / scale[None])
-        log_peak = jnp.sum(each - charged - 0.5 * jnp.log(2 * (scale[None] + rounding)), axis=1)
-        return Student(mean, change[:, None] / width, log_peak, change * shape + 0.5)
+        each = log_rising(before, 0.5) - 0.5 * jnp.log(
+            jnp.pi * (1 + 1 / (kappa + (change - 1) / 2))
+        )
+        charged = change * shape * jnp.log1p(rounding / scale)
+        log_peak, power = (
+            each - charged - 0.5 * jnp.log(2 * (scale + rounding)),
+            change * shape + 0.5,
+        )
+        if not statistics.size.ndim:
+            log_peak, power = jnp.sum(log_peak, axis=1), power[:, 0]
+        return Student(mean, change / width, log_peak, power)
 
-    def log_fit(self, predictor: Student, data: Array, member: Array) -> Array:
+    def log_fit(self, predictor: Student, data: Data, member: Array) -> Array:
+        def own(both: Array) -> Array:
+            return jnp.where(member[None], both[1][:, None], both[0][:, None])
+
         mean, precision, log_peak, power = predictor
-        own = jnp.where(member[None], precision[1][:, None], precision[0][:, None])
-        logs = jnp.sum(jnp.log1p((data - mean[:, None]) ** 2 * own), axis=0)
+        logs = jnp.log1p((values_of(data) - mean[:, None]) ** 2 * own(precision))
+        if isinstance(data, Cells):
+            return jnp.sum(data.kept(own(log_peak) - own(power) * logs), axis=0)
+        logs = jnp.sum(logs, axis=0)
         return jnp.where(member, log_peak[1] - power[1] * logs, log_peak[0] - power[0] * logs)
 
-    def _posterior(self, statistics: Moments) -> tuple[Array, Array, Array, Array]:
+    def _penalties(self, atom: DiagonalAtom) -> Array:
+        return -0.5 * self.rounding_variance * atom.root**2
+
+    def _posterior(self, statistics: AnyMoments) -> tuple[Array, Array, Array, Array]:
         n = statistics.size
         kappa = self.kappa + n
         gap = self.prior_mean - statistics.mean

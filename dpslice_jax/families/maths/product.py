@@ -48,6 +48,19 @@ class Product(Conjugate):
     def log_penalty(self, atom: Atom) -> Array:
         return self._total("log_penalty", atom)
 
+    def log_refund(self, atom: Atom, data: Data) -> Array | float:
+        return sum(self._each("log_refund", atom, data))
+
+    def has_latent_gaps(self, data: Data) -> bool:
+        return any(self._each("has_latent_gaps", data))
+
+    def completed(self, stream: Stream, atom: Atom, data: Data) -> Data:
+        return self._each("completed", stream.split(len(self.parts)), atom, data)
+
+    @property
+    def has_weighted_statistics(self) -> bool:
+        return any(part.has_weighted_statistics for part in self.parts)
+
     def statistics(self, data: Data, member: Array) -> Parts:
         return _parts(self._each("statistics", data, [member] * len(data)))
 
@@ -88,6 +101,10 @@ class Product(Conjugate):
         pieces = self._each("draw_point", stream.split(len(self.parts)), atom, given)
         return jnp.concatenate(pieces)[self._order()]
 
+    def draw_gaps(self, stream: Stream, atom: Atom, point: Data) -> Array:
+        pieces = self._each("draw_gaps", stream.split(len(self.parts)), atom, point)
+        return jnp.concatenate(pieces)[self._order()]
+
     def marginal(self, columns: np.ndarray) -> Self:
         kept = list(self._kept(columns))
         place = list(columns).index
@@ -114,8 +131,8 @@ class Product(Conjugate):
                 yield i, own if len(own) < len(group) else None
 
     def _order(self) -> np.ndarray:
-        """Puts the parts' columns, laid end to end, back in the table's order."""
-        return np.argsort(np.concatenate(self.columns))
+        """Puts the parts' columns, laid end to end, back in the table's order, each once."""
+        return np.unique(np.concatenate(self.columns), return_index=True)[1]
 
     def _each(self, method: str, *arguments: Any) -> tuple[Any, ...]:
         rows = zip(self.parts, *arguments, strict=True)

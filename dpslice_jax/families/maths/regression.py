@@ -7,8 +7,10 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._backend.algebra import diagonal
+from dpslice_jax._core.types import Data
+from dpslice_jax.data.rows import values_of
 from dpslice_jax.families.maths.gaussian import LOG_TWO_PI
-from dpslice_jax.families.maths.moments import Moments, MomentsLikelihood
+from dpslice_jax.families.maths.moments import AnyMoments, MomentsLikelihood, by_whole_rows
 from dpslice_jax.special import gamma_excess, log_rising
 
 
@@ -36,6 +38,7 @@ class NormalLine(MomentsLikelihood):
     response: int
     intercept: bool
 
+    @by_whole_rows
     def log_density(self, atom: Line, data: Array) -> Array:
         z = (data[-1] - self.algebra.matmul(atom.coefficients, self._design(data))) * atom.root
         return jnp.log(atom.root) - 0.5 * (LOG_TWO_PI + z * z)
@@ -43,11 +46,11 @@ class NormalLine(MomentsLikelihood):
     def log_penalty(self, atom: Line) -> Array:
         return -0.5 * self.rounding_variance * atom.root**2
 
-    def log_likelihood(self, atom: Line, statistics: Moments) -> Array:
+    def log_likelihood(self, atom: Line, statistics: AnyMoments) -> Array:
         squares = self._squares(statistics, atom.coefficients) * atom.root**2
         return statistics.size * (jnp.log(atom.root) - 0.5 * LOG_TWO_PI) - 0.5 * squares
 
-    def draw_atom(self, stream: streams.Stream, statistics: Moments) -> Line:
+    def draw_atom(self, stream: streams.Stream, statistics: AnyMoments) -> Line:
         fit, (for_variance, for_line) = self._fit(statistics), stream.split(2)
         root = jnp.exp(0.5 * (streams.log_gamma(for_variance, fit.shape) - jnp.log(fit.scale)))
         noise = self.algebra.matmul(streams.normal(for_line, fit.mean.shape), fit.root)
@@ -63,7 +66,7 @@ class NormalLine(MomentsLikelihood):
             "scale": (self.shape, atom.root**2),
         }
 
-    def log_marginal(self, statistics: Moments) -> Array:
+    def log_marginal(self, statistics: AnyMoments) -> Array:
         fit = self._fit(statistics)
         excess = gamma_excess(jnp.stack([fit.shape, self.shape]))
         prior_pivots = jnp.sqrt(self.kappa) * diagonal(self.algebra.cholesky(self.metric))
@@ -74,19 +77,22 @@ class NormalLine(MomentsLikelihood):
             - 0.5 * statistics.size * (LOG_TWO_PI + 1)
         )
 
-    def log_predictive(self, statistics: Moments, data: Array) -> Array:
+    @by_whole_rows
+    def log_predictive(self, statistics: AnyMoments, data: Array) -> Array:
         return self._log_student(self._fit(statistics), data)
 
-    def log_join(self, statistics: Moments, data: Array) -> Array:
+    @by_whole_rows
+    def log_join(self, statistics: AnyMoments, data: Array) -> Array:
         fit, charge = self._fit(statistics), self.rounding_variance / 2
         penalty = -fit.shape * jnp.log1p(charge / fit.scale)
         return self._log_student(fit._replace(scale=fit.scale + charge), data) + penalty
 
-    def predictor(self, statistics: Moments) -> tuple[Fit, Array]:
+    def predictor(self, statistics: AnyMoments) -> tuple[Fit, Array]:
         fit = self._fit(statistics)
         shapes = fit.shape - jnp.arange(2, dtype=fit.shape.dtype) / 2  # with all, and less one
         return fit, log_rising(shapes, 0.5) - 0.5 * (LOG_TWO_PI + jnp.log(fit.scale))
 
+    @by_whole_rows
     def log_fit(self, predictor: tuple[Fit, Array], data: Array, member: Array) -> Array:
         (fit, log_peak), design = predictor, self._design(data)
         change = 1 - 2 * member.astype(data.dtype)
@@ -96,7 +102,8 @@ class NormalLine(MomentsLikelihood):
         logs = change * jnp.log1p(leverage) / 2 + (change * fit.shape + 0.5) * gain
         return jnp.where(member, log_peak[1], log_peak[0]) - logs
 
-    def draw_point(self, stream: streams.Stream, atom: Line, given: Array) -> Array:
+    def draw_point(self, stream: streams.Stream, atom: Line, given: Data) -> Array:
+        given = values_of(given)
         y = (
             self.algebra.matmul(atom.coefficients, self._design(given))
             + streams.normal(stream) / atom.root
@@ -108,7 +115,7 @@ class NormalLine(MomentsLikelihood):
             return data[:-1]
         return jnp.concatenate([jnp.ones_like(data[:1]), data[:-1]])
 
-    def _squares(self, statistics: Moments, coefficients: Array) -> Array:
+    def _squares(self, statistics: AnyMoments, coefficients: Array) -> Array:
         """The sum of squared residuals, with each point's rounding variance."""
         contrast = jnp.append(-coefficients[int(self.intercept) :], 1)
         within = jnp.maximum(
@@ -117,7 +124,7 @@ class NormalLine(MomentsLikelihood):
         gap = statistics.mean[-1] - self.algebra.matmul(coefficients, self._design(statistics.mean))
         return within + statistics.size * (gap * gap + self.rounding_variance)
 
-    def _fit(self, statistics: Moments) -> Fit:
+    def _fit(self, statistics: AnyMoments) -> Fit:
         n, prior = statistics.size, self.kappa * self.metric
         centre = self._design(statistics.mean)
         scatter = jnp.pad(statistics.scatter, (int(self.intercept), 0))

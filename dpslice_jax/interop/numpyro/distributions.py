@@ -20,7 +20,7 @@ from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
-from dpslice_jax.families.maths.base import Likelihood
+from dpslice_jax.families.maths.base import Likelihood, log_member
 from dpslice_jax.processes.base import Process
 
 
@@ -94,6 +94,8 @@ class MixtureRows(_Site):
         super().__init__(shape[:1], shape[1:], validate_args=False)
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        if value is self.observed:  # whose gaps are known
+            return self.own_terms()
         rows = jnp.reshape(value, (self.batch_shape[0], -1)).astype(streams.float_type())
         data = self.family.encode(Table(rows, None), Units.plain(rows.shape[1]))
         return pointwise(self.family, self.atoms, data)
@@ -117,6 +119,6 @@ def pointwise(family: Likelihood, atoms: Atom, data: Data) -> Array:
 
     def one(atom: Atom, point: Data) -> Array:
         point = jax.tree.map(lambda a: a[..., None], point)
-        return family.log_density(atom, point)[0] + family.log_penalty(atom)
+        return log_member(family, atom, point)[0]
 
     return jax.vmap(one, (0, -1))(atoms, data)

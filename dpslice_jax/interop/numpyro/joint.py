@@ -94,13 +94,9 @@ class Run:
                 total += jnp.sum(pointwise(family, own, self.data(name)))
             return total
         assert has_marginal(family)
-        if not moving_data:
-            return total + evidence.log_marginal(family, statistics, number)
-
-        def log_marginal(slot: Array) -> Array:
-            return family.log_marginal(family.statistics(rows.data, labels == slot))
-
-        return total + evidence.sum_over_clusters(jax.vmap(log_marginal), number, slots)
+        if moving_data or family.has_weighted_statistics:
+            return total + evidence.log_marginal_afresh(family, rows.data, given.clusters)
+        return total + evidence.log_marginal(family, statistics, number)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -181,7 +181,7 @@ class DPSlice(MCMCKernel):
                 faults.append(jnp.where(stray, COUPLED, FINE))
             moves = has_marginal(model.family) if self._split_merge is None else self._split_merge
             # The collapsed sweep holds the other sites still, and so gains less than it costs.
-            kernel = choose_kernel("slice", moves, model.family, sweeps=False)
+            kernel = choose_kernel("slice", moves, model, sweeps=False)
             own = backend if process.owners is None else backend.quietly()
             stream = streams.from_key(for_sweeps).fold(i)
             chains[name], info, draw, _ = kernel(own, stream, chains[name], model)

@@ -57,9 +57,10 @@ def dp_mixture(
             the data. They may be other sites' values. A `GammaPrior` becomes a site too.
         alpha: A number, another site's value, or a `GammaPrior`.
         obs: The numeric data, (n,) or (n, d). It may be computed from other sites, as
-            residuals are. It is used in its own units, so centre a large offset first.
+            residuals are. It is used in its own units, so centre a large offset first. It
+            includes the family's side columns. If it is not computed, NaN is a gap.
         size: With no `obs`, the rows to draw: n, or (n, d). Posterior prediction knows n.
-        given: With no `obs`, rows that supply covariates or a multinomial's totals.
+        given: With no `obs`, rows that supply side columns, covariates or a multinomial's totals.
         process: In place of `alpha`, such as `dp.DirichletProcess(alpha)`.
 
     Example:
@@ -89,6 +90,11 @@ def dp_mixture(
     shapes_only = table._replace(values=jax.ShapeDtypeStruct(table.values.shape, np.float32))
     working, units = family.prepare(shapes_only)
     data = working.encode(table, units)
+    if obs is not None and working.has_latent_gaps(data):
+        raise ValueError(
+            "Inside NumPyro, MultivariateNormal cannot take rows with gaps. Use DiagonalNormal, "
+            "which sums them out, or dp.sample."
+        )
     priors = working.hyperpriors()
     working = _with_sites(name, working)
 

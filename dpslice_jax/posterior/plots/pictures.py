@@ -27,12 +27,20 @@ def _plain(name: str) -> str:
     return name.replace("$", r"\$")  # or matplotlib would read it as mathematics
 
 
-def _grid(values: np.ndarray, points: int) -> np.ndarray:
+def _grid(posterior: Result, column: int, points: int) -> np.ndarray:
     """A range that shows the data, though not its gross outliers."""
+    values, support = posterior._table.values[:, column], posterior._support
+    values = values[~np.isnan(values)]
     low, high = np.quantile(values, [0.05, 0.95], method="nearest")
     near = values[np.abs(values - (low + high) / 2) <= 3 * (high - low)] if high > low else values
     margin = 0.12 * (np.ptp(near) or abs(near[0]) or 1)
-    return np.linspace(near.min() - margin, near.max() + margin, points)
+    ends = np.array([near.min() - margin, near.max() + margin])
+    first, last = ends.clip(support.low[column], support.high[column]) if support else ends
+    return np.linspace(first, last, points)
+
+
+def _named(posterior: Result, columns: tuple[int, ...]) -> list[str]:
+    return [posterior._table.names[j] for j in columns]
 
 
 def _shown(n: int) -> np.ndarray:
@@ -53,14 +61,14 @@ def density(
             "plot_density shows one discrete column, or one or two real ones that the family "
             "models. Pick one with columns=, or use plot_clusters."
         )
-    ax = _axes(ax)
+    ax, data = _axes(ax), data[~np.isnan(data).any(axis=1)]
     ax.set_xlabel(_plain(names[0]))
     band_label = f"{100 * level:g}% band"
     if kinds == ["discrete"]:
         return _masses(posterior, ax, columns, level)
     if len(columns) == 1:
-        x = _grid(data[:, 0], 400)
-        band = posterior.density_band(x, level, columns=columns, num_draws=DRAWS)
+        x = _grid(posterior, columns[0], 400)
+        band = posterior.density_band(x, level, columns=_named(posterior, columns), num_draws=DRAWS)
         edges = np.linspace(x[0], x[-1], int(np.clip(3 * len(data) ** 0.5, 15, 80)))
         weights = np.full(len(data), 1 / (len(data) * (edges[1] - edges[0])))
         ax.hist(data[:, 0], edges, weights=weights, color="0.85", label="data")
@@ -72,9 +80,9 @@ def density(
         ax.legend(frameon=False)
         return ax
 
-    x, y = np.meshgrid(_grid(data[:, 0], 64), _grid(data[:, 1], 64))
+    x, y = np.meshgrid(_grid(posterior, columns[0], 64), _grid(posterior, columns[1], 64))
     grid = np.column_stack([x.ravel(), y.ravel()])
-    band = posterior.density_band(grid, level, columns=columns, num_draws=DRAWS)
+    band = posterior.density_band(grid, level, columns=_named(posterior, columns), num_draws=DRAWS)
     mean, lower, upper = (a.reshape(x.shape) for a in band)
     heights = np.sort(band.mean)[::-1]
     for mass, colour in ((0.5, "C1"), (0.9, "C0")):
@@ -95,7 +103,10 @@ def _masses(posterior: Result, ax: Any, columns: tuple[int, ...], level: float) 
     """The chance of each value that a discrete column has."""
     table = posterior._table.select(columns)
     values, index = table.distinct(0)
-    band = posterior.density_band(list(values), level, columns=columns, num_draws=DRAWS)
+    index = index[index >= 0]
+    band = posterior.density_band(
+        list(values), level, columns=_named(posterior, columns), num_draws=DRAWS
+    )
     x = [_plain(str(value)) for value in values] if table.is_text(0) else values
     ax.bar(x, np.bincount(index, minlength=len(values)) / len(index), color="0.85", label="data")
     ax.vlines(x, band.lower, band.upper, color="C0", alpha=0.5, label=f"{100 * level:g}% interval")

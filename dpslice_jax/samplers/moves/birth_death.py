@@ -12,7 +12,7 @@ from jax import Array, lax
 from dpslice_jax import streams
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import float_type
-from dpslice_jax.data.rows import Rows
+from dpslice_jax.data.rows import Rows, values_of
 from dpslice_jax.families.maths.base import Differentiable, Position, needs_gradients
 from dpslice_jax.families.maths.gaussian import LOG_TWO_PI
 from dpslice_jax.samplers.kernel import Iteration, Tally, move
@@ -56,7 +56,7 @@ def _fit(
     for_points, for_width, for_base = stream.split(3)
     index = (streams.words(for_points, (FITTED,)) % it.rows.n.astype(jnp.uint32)).astype(jnp.int32)
     data = it.backend.gather(it.rows.data, tiles.put(index, 0, point))
-    weights = _nearness(for_width, it.rows, data)
+    weights = _nearness(for_width, it.rows, values_of(data))
 
     def terms(position: Array) -> Array:
         atom = Position(position)

@@ -83,7 +83,8 @@ def divide(
         lambda a: jnp.where(jnp.broadcast_to(anchors >= 0, a.shape), a, 0),
         backend.gather(rows.data, anchors),
     )
-    seeds = _summarise(it.conjugate, shards.total(rows, held), jnp.eye(2, dtype=bool))
+    held = jax.tree.map(lambda a, b: a.astype(b.dtype), shards.total(rows, held), rows.data)
+    seeds = _summarise(it.conjugate, held, jnp.eye(2, dtype=bool))
     unshared = jax.tree.map(jnp.zeros_like, seeds) if rows.axis else None
     seeded = _Learned(seeds, jnp.zeros((), streams.float_type()), unshared)
     start = Dealt(jnp.int32(0), tiles.slots_from(0, len(labels)) == anchors[1], seeded)

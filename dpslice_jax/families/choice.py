@@ -1,0 +1,53 @@
+"""The family of a table, by its columns."""
+
+import numpy as np
+
+from dpslice_jax.data.tables import Table
+from dpslice_jax.families.base import ConjugateFamily, Family
+from dpslice_jax.families.mixed import Mixed, categories_of
+from dpslice_jax.families.multinomial import Multinomial
+from dpslice_jax.families.multivariate_normal import MultivariateNormal
+from dpslice_jax.families.normal import DiagonalNormal, Normal
+
+# A full covariance is the default up to this many columns, given this many rows for each.
+MOST_FULL_COLUMNS = 50
+ROWS_PER_FULL_COLUMN = 5
+
+
+def default_family(n: int, d: int) -> ConjugateFamily:
+    """Of so many rows and columns of numbers."""
+    if d == 1:
+        return Normal()
+    if d <= MOST_FULL_COLUMNS and n >= ROWS_PER_FULL_COLUMN * d:
+        return MultivariateNormal()
+    return DiagonalNormal()
+
+
+def choose_family(given: Family | None, table: Table) -> Family:
+    """The default, or the given one in a form that can leave empty columns alone."""
+    gaps, d = table.gaps, len(table.names)
+    kept = np.flatnonzero(~gaps.all(axis=0)).tolist()
+    if given is not None:
+        if len(kept) == d or given.narrowed(kept, d) is None:
+            return given
+        return Mixed.of({"": (table.names, given)})
+    if table.origin and table.origin.container == "sparse" and d > 1 and _are_counts(table.values):
+        return Multinomial()
+    labelled = [j for j in kept if table.is_text(j)]
+    labelled = [j for j in kept if table.is_text(j) or (labelled and table.is_kind(j, "flag"))]
+    numeric = sorted(set(kept) - set(labelled))
+    n = np.count_nonzero(~(gaps if len(numeric) == d else gaps[:, numeric]).all(axis=1))
+    parts = {
+        "": (numeric, default_family(int(n), len(numeric))),
+        "category_" if numeric else "": (labelled, categories_of(table, labelled)),
+    }
+    for columns, family in parts.values():
+        if len(columns) == d:
+            return family
+    names = table.names
+    return Mixed.of({k: ([names[j] for j in own], f) for k, (own, f) in parts.items() if own})
+
+
+def _are_counts(values: np.ndarray) -> bool:
+    entries = values[values != 0]
+    return bool(((entries > 0) & (entries % 1 == 0)).all())

@@ -1,0 +1,76 @@
+"""Filling the data's gaps. Each is drawn from its row's cluster, given the row's other values."""
+
+from typing import Any
+
+import numpy as np
+
+from dpslice_jax._core import limits
+from dpslice_jax.data.origin import Origin
+from dpslice_jax.data.tables import Table
+from dpslice_jax.families.maths.base import has_marginal
+from dpslice_jax.inference.draws import evenly
+from dpslice_jax.inference.simulation import draw_points
+from dpslice_jax.posterior.predictive import Predictive
+
+# A best guess comes from this many draws of each row: fewer as the rows with gaps pass 5,000.
+MOST_DRAWS, FEWEST_DRAWS, DRAWN_ROWS = 1000, 100, 5 * 10**6
+BLOCK_VALUES = 2**22
+
+
+def impute(
+    rng: np.random.Generator, fit: Predictive, table: Table, number: int | None
+) -> list[Any]:
+    """So many completed data sets, or if None the one best guess. `table` is the user's."""
+    cause = f"num_draws asks for {number or 1:,} copies of the data"
+    limits.check_memory((number or 1) * (16 * table.values.size + 4096), cause, "Ask for fewer.")
+    gaps = table.gaps
+    cells = gaps & fit.family.drawable(table) & ~gaps.all(axis=0)
+    rows, (labels, offsets) = (
+        np.flatnonzero(cells.any(axis=1)),
+        (fit.draws.label_rows(), fit.draws.offsets),
+    )
+    if not len(rows):
+        return [_completed(table, cells, rows, table.values[:0]) for _ in range(number or 1)]
+    count = number or int(np.clip(DRAWN_ROWS // len(rows), FEWEST_DRAWS, MOST_DRAWS))
+    # They are evenly spaced along the chains, taken one after another.
+    order = np.arange(len(labels)).reshape(-1, len(fit.draws.labels)).T.ravel()
+    chosen = np.resize(order[evenly(len(order), count)], count)
+    data, found = fit.family.encode(fit.table.rows(rows), fit.units), []
+    size = max(1, BLOCK_VALUES // (count * gaps.shape[1]))
+    for block in np.split(np.arange(len(rows)), range(size, len(rows), size)):
+        owners = np.concatenate([offsets[i] + labels[i][rows[block]].astype(int) for i in chosen])
+        picked = np.tile(block, count)
+        drawn = draw_points(rng, fit.family, fit.draws.atoms, owners, data, picked, gaps=True)
+        drawn = drawn.reshape(count, len(block), -1)
+        found.append(drawn if number else _best_guess(fit, drawn)[None])
+    filled = fit.family.decode(np.concatenate(found, axis=1), fit.units)
+    filled = fit.support.restored(filled) if fit.support else filled
+    return [_completed(table, cells, rows, one) for one in filled]
+
+
+def _best_guess(fit: Predictive, drawn: np.ndarray) -> np.ndarray:
+    """The mean of a real column, the mode of categories, and otherwise the median."""
+    guess = np.quantile(drawn, 0.5, axis=0, method="lower")
+    for j in range(drawn.shape[2]):
+        # Logs' exponentials, and the user's own likelihood, may have no mean.
+        plain = has_marginal(fit.family) and not (fit.support and fit.support.bounded[j])
+        if fit.family.column_role(j) == "categories":
+            guess[:, j] = [np.bincount(codes).argmax() for codes in drawn[..., j].T.astype(int)]
+        elif plain and fit.family.column_kind(j) == "real":
+            guess[:, j] = drawn[..., j].mean(axis=0, dtype=float)
+    return guess
+
+
+def _completed(table: Table, cells: np.ndarray, rows: np.ndarray, filled: np.ndarray) -> Any:
+    columns = []
+    for j, column in enumerate(table.values.T):
+        new, large = filled[cells[rows, j], j], table.rest is not None and table.rest[:, j].any()
+        if table.is_text(j) or large:
+            labels, index = table.distinct(j)
+            column = np.array([*labels, None], object)[index]
+        column = column.copy()
+        column[cells[:, j]] = [round(value) for value in new] if large else new
+        if table.is_kind(j, "flag") and np.isin(column, (0, 1)).all():
+            column = column.astype(bool).astype(object)
+        columns.append(column)
+    return (table.origin or Origin(flat=len(columns) == 1)).build(columns, table.levels)
