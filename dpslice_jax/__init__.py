@@ -12,6 +12,7 @@ from dpslice_jax.inference.empirical_bayes import empirical_bayes
 from dpslice_jax.inference.methods import TruncationWarning
 from dpslice_jax.inference.prior import prior_sampler, sample_prior
 from dpslice_jax.processes import DirichletProcess
+from dpslice_jax.processes.dirichlet import alpha_prior
 from dpslice_jax.samplers.state import grow
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "PerformanceWarning",
     "Posterior",
     "TruncationWarning",
+    "alpha_prior",
     "bounds",
     "datasets",
     "empirical_bayes",

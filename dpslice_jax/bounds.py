@@ -137,7 +137,8 @@ def compare_overhead(posterior: Any, delta: float = 0.01) -> Comparison:
     """Set the overhead of a run of "slice" or "collapsed_slice" beside the theorem's bound."""
     if posterior.method not in ("slice", "collapsed_slice"):
         raise ValueError(
-            f"The bound is for the slice samplers, but this run used {posterior.method!r}."
+            f"The bound is for the slice samplers, but this run used {posterior.method!r}. "
+            "Sample with method='slice'."
         )
     overhead = posterior.num_components - posterior.num_clusters
     alpha = np.maximum(posterior.alpha, np.finfo(np.float32).tiny)  # a learned one may underflow

@@ -20,6 +20,13 @@ def test_public_data_has_its_known_figures_and_credits():
     )
 
 
+def test_so_have_the_motorcycle_and_the_rats():
+    motorcycle, rats = datasets.motorcycle(), datasets.rat_tumours()
+    np.testing.assert_allclose(motorcycle.data.mean(axis=0), [25.179, -25.546], atol=1e-3)
+    assert rats.data.sum(axis=0).tolist() == [267, 1739]
+    assert "Silverman" in motorcycle.credit and "Tarone" in rats.credit
+
+
 def test_zipf_follows_the_paper():
     data = datasets.zipf(0, 50_000)
     chances = np.arange(1, 51) ** -0.5

@@ -37,7 +37,7 @@ def test_examples_run(page):
     exec(compile("\n".join(examples), page.name, "exec"), {})
 
 
-@pytest.mark.slow_except("DirichletProcess", "sample_prior", "empirical_bayes")
+@pytest.mark.slow_except("DirichletProcess", "sample_prior", "empirical_bayes", "alpha_prior")
 @pytest.mark.parametrize(
     "documented",
     [
@@ -46,6 +46,7 @@ def test_examples_run(page):
         dp.sample_prior,
         dp.empirical_bayes,
         dp.DirichletProcess,
+        dp.alpha_prior,
         dp.load,
         interop.dp_mixture,
     ],

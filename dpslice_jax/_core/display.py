@@ -29,6 +29,7 @@ def as_html(parts: Sequence[Part]) -> str:
 
 def _text_table(rows: list[list[str]]) -> str:
     """A table that is too wide goes on below."""
+    rows = [[_clipped(name), *cells] for name, *cells in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     fits = max(2, sum(end <= WIDTH + 2 for end in itertools.accumulate(w + 2 for w in widths)))
     text = "\n".join(
@@ -37,6 +38,12 @@ def _text_table(rows: list[list[str]]) -> str:
     )
     rest = [[row[0], *row[fits:]] for row in rows]
     return text if fits >= len(widths) else f"{text}\n\n{_text_table(rest)}"
+
+
+def _clipped(name: str, most: int = 44) -> str:
+    """Without its middle, since the end often tells it from its neighbours."""
+    name = " ".join(name.split("\n"))
+    return name if len(name) <= most else f"{name[: most // 2 - 1]}...{name[2 - most // 2 :]}"
 
 
 def _html_table(rows: list[list[str]]) -> str:

@@ -3,16 +3,14 @@
 import os
 from typing import Any
 
-import numpy as np
-
 from dpslice_jax._core.arguments import count, probability
 from dpslice_jax.interop.arviz import to_arviz
 from dpslice_jax.posterior import storage
-from dpslice_jax.posterior.plots import pictures
-from dpslice_jax.posterior.result import Result
+from dpslice_jax.posterior.answers import Answers
+from dpslice_jax.posterior.plots import checks, densities, partitions, profiles
 
 
-class Posterior(Result):
+class Posterior(Answers):
     """Draws from the posterior of a Dirichlet process mixture. `dp.sample` makes one.
 
     Every answer is in the data's units and unaffected by label switching.
@@ -34,43 +32,67 @@ class Posterior(Result):
 
     def plot_density(self, columns: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
         """The density and its band, in one column or two. Default: the first two real ones."""
-        real = [j for j in self._table.positions(None) if self._family.column_kind(j) == "real"]
-        if columns is None and real:
-            columns = [self._table.names[j] for j in real[:2]]
-        return pictures.density(self, ax, *self._plotted(columns), probability("level", level))
+        return densities.density(self, ax, columns, probability("level", level))
+
+    def plot_response(self, x: Any, response: Any, *, level: float = 0.95, ax: Any = None) -> Any:
+        """The mean of one column against another, with its band and that of a new value.
+
+        Other columns are summed out, or held at their medians if they are given.
+        """
+        return densities.response(self, ax, x, response, probability("level", level))
 
     def plot_clusters(self, columns: Any = None, *, loss: str = "vi", ax: Any = None) -> Any:
-        """The point estimate and its doubtful points, in one column or two."""
-        return pictures.clusters(self, ax, *self._plotted(columns)[1:], loss)
+        """The point estimate in one column or two, with 90% ellipses or a regression's lines.
+
+        Doubtful points are smaller and paler. Of many points, 5,000 are shown.
+        """
+        return partitions.clusters(self, ax, columns, loss)
+
+    def plot_pairs(self, columns: Any = None, *, loss: str = "vi") -> Any:
+        """`plot_clusters` for each pair of up to 8 columns. It returns a grid of axes."""
+        return partitions.pairs(self, columns, loss)
+
+    def plot_profiles(self, columns: Any = None, *, level: float = 0.95, loss: str = "vi") -> Any:
+        """Each cluster's means, rates and shares of categories, in a panel for each of up to 20
+        columns. It returns a grid of axes."""
+        return profiles.profiles(self, columns, probability("level", level), loss)
 
     def plot_coclustering(self, *, loss: str = "vi", max_rows: int = 1000, ax: Any = None) -> Any:
         """The co-clustering matrix, ordered by cluster, of at most `max_rows` points."""
-        return pictures.coclustering(self, ax, loss, count("max_rows", max_rows))
+        return partitions.coclustering(self, ax, loss, count("max_rows", max_rows))
+
+    def plot_check(self, column: Any = None, *, prior: bool = False, ax: Any = None) -> Any:
+        """One column of up to 2,000 rows, beside 100 copies from the posterior or the prior."""
+        return checks.check(self, ax, column, prior)
 
     def plot_num_clusters(self, *, ax: Any = None) -> Any:
         """The posterior of H."""
-        return pictures.num_clusters(self, ax)
+        return checks.num_clusters(self, ax)
 
     def plot_trace(self, name: str = "log_likelihood", *, ax: Any = None) -> Any:
-        """Each chain's "log_likelihood", "num_clusters", "num_components" or "alpha"."""
-        return pictures.trace(self, ax, name)
+        """Each chain's "log_likelihood", "num_clusters", "num_components", "alpha", or one of
+        `hyperparameters`."""
+        return checks.trace(self, ax, name)
 
-    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        num_draws: int | None = None,
+    ) -> Any:
         """The traces as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x).
+
+        With any argument, the result holds only kept draws.
 
         Args:
             log_likelihood: Whether to add each point's log density under each draw's random
-                measure, for `az.loo`. The result then holds only the kept draws.
+                measure, for `az.loo`.
+            posterior_predictive: Whether to add a copy of the data from each draw's random measure,
+                for ArviZ's predictive checks. Text is numbered, as in the observed data.
+            num_draws: Use about this many of the kept draws.
         """
-        return to_arviz(self, log_likelihood)
-
-    def _plotted(self, columns: Any) -> tuple[tuple[int, ...], list[str], np.ndarray]:
-        self._require_rows()
-        picked = self._table.positions(columns)
-        if columns is not None and len(picked) > 2:
-            raise ValueError(f"A picture shows one column or two, but got {len(picked)}.")
-        picked, names = picked[:2], self._table.names
-        return picked, [names[j] for j in picked], self._table.values[:, picked]
+        return to_arviz(self, log_likelihood, posterior_predictive, num_draws)
 
 
 def load(path: str | os.PathLike[str], family: Any = None) -> Posterior:

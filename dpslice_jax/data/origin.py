@@ -65,9 +65,12 @@ class Origin(NamedTuple):
         found = found[:, 0] if self.flat else found
         return found.tolist() if self.container == "list" else found
 
+    def pandas_index(self) -> Any:
+        return _index_from_json(self.index) if isinstance(self.index, dict) else self.index
+
     def _pandas(self, columns: list[np.ndarray], levels: Any) -> Any:
         pandas = require("pandas", "pandas")
-        index = _index_from_json(self.index) if isinstance(self.index, dict) else self.index
+        index = self.pandas_index()
 
         def series(values: np.ndarray, dtype: str, own: Any, label: Any) -> Any:
             found, kind = pandas.Series(values, index, values.dtype, label), dtype.lower()

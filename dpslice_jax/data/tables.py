@@ -108,6 +108,20 @@ class Table(NamedTuple):
         levels = found.levels and [None if j < 0 else found.levels[i] for i, j in enumerate(source)]
         return found._replace(columns=names, levels=levels and tuple(levels))  # type: ignore[arg-type]
 
+    def with_column(self, column: int, other: "Table") -> "Table":
+        """With another table's only column in this one's place."""
+        values, rest = (
+            self.values.copy(),
+            np.zeros(self.values.shape) if self.rest is None else self.rest.copy(),
+        )
+        values[:, column], rest[:, column] = (
+            other.values[:, 0],
+            0 if other.rest is None else other.rest[:, 0],
+        )
+        levels = list(self.levels or [None] * len(self.names))
+        levels[column] = other.levels[0] if other.levels else None
+        return self._replace(values=values, rest=rest, levels=tuple(levels))
+
     def rows(self, index: Any) -> "Table":
         rest = None if self.rest is None else self.rest[index]
         return self._replace(values=self.values[index], rest=rest, origin=None)
@@ -125,6 +139,16 @@ class Table(NamedTuple):
             return tuple(int(x.real) + int(x.imag) for x in numbers.tolist()), index
         numbers, index[seen] = np.unique(values[seen], return_inverse=True)
         return tuple(int(x) if x.is_integer() else x for x in numbers.tolist()), index
+
+    def coded(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of labels and numbers, (m, d), as this table's values. An unknown label is a gap."""
+        values = np.empty(rows.shape)
+        for j, column in enumerate(rows.T):
+            place = {
+                label: code for code, label in enumerate((self.levels and self.levels[j]) or ())
+            }
+            values[:, j] = [place.get(label, np.nan) for label in column] if place else column
+        return values
 
     def refuse(self, bad: np.ndarray, cause: str, mend: str) -> None:
         """Raise an error that names the bad cells, if there are any."""

@@ -14,6 +14,7 @@ from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
+from dpslice_jax.families.laws import Law
 from dpslice_jax.families.maths.base import Conjugate, Likelihood
 
 Average = Callable[[np.ndarray], np.ndarray]
@@ -106,6 +107,21 @@ class Family(Likelihood):
     def entry_names(self, parameter: str, columns: tuple[str, ...]) -> tuple[str, ...]:
         """The names along each axis of a parameter from `describe`."""
         return tuple(name for j, name in enumerate(columns) if j not in self.side_columns)
+
+    def short_name(self, parameter: str) -> str:
+        """What a table calls it."""
+        return parameter
+
+    def response_of(self, parameter: str) -> int | None:
+        """The column that these coefficients predict, if that is what they are."""
+        return None
+
+    def column_law(self, atoms: Atom, units: Units, rows: Table, column: int) -> Law:
+        """In the data's units, under a batch of atoms, given each row's other values."""
+        raise TypeError(
+            f"{type(self).__name__} has no closed form for the law of one column. "
+            "posterior.expectation(lambda rows: ...) gives any mean or probability from draws."
+        )
 
     def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
         """The factor that takes each learnable parameter with units back to the data's."""

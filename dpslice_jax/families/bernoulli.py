@@ -9,7 +9,7 @@ from jax import Array
 from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace, per_column
-from dpslice_jax.families import gaps
+from dpslice_jax.families import gaps, laws
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.bernoulli import BetaBernoulli
 from dpslice_jax.families.maths.dirichlet import Probabilities
@@ -51,6 +51,9 @@ class Bernoulli(BetaBernoulli, DiscreteColumns):
 
     def features(self, data: Any) -> np.ndarray:
         return gaps.filled(data, data >= 0)
+
+    def column_law(self, atoms: Probabilities, units: Units, rows: Table, column: int) -> laws.Law:
+        return laws.tabulated((0, 1), np.exp(atoms.log_probability[:, column].astype(float)))
 
     def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
         return {"probability": namespace(atoms).exp(atoms.log_probability[..., 1])}

@@ -10,10 +10,11 @@ from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace, per_column
-from dpslice_jax.families import counts, side
+from dpslice_jax.families import counts, laws, side
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.binomial import BetaBinomial
 from dpslice_jax.families.maths.dirichlet import Probabilities
+from dpslice_jax.families.maths.side import modelled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +60,11 @@ class Binomial(BetaBinomial, DiscreteColumns):
     def features(self, data: Cells) -> np.ndarray:
         both, trials = self.counts(data)
         return counts.features(np.asarray(both), trials)
+
+    def column_law(self, atoms: Probabilities, units: Units, rows: Table, column: int) -> laws.Law:
+        own = modelled(len(rows.names), self.trials).index(column)
+        chance = np.exp(atoms.log_probability[:, own, 1:].astype(float))
+        return laws.binomial(side.beside(self, rows, column), chance)
 
     def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
         return {"probability": namespace(atoms).exp(atoms.log_probability[..., 1])}

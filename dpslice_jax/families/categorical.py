@@ -14,6 +14,7 @@ from dpslice_jax._core.types import Parameter, float_type
 from dpslice_jax.data.reading import LARGE, read_table
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import Units, namespace, per_column
+from dpslice_jax.families import laws
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.categorical import MOST_COMPARED, DirichletCategorical
 from dpslice_jax.families.maths.dirichlet import Probabilities
@@ -111,6 +112,16 @@ class Categorical(DirichletCategorical, DiscreteColumns):
                 for row, w in zip(data, widths, strict=True)
             ]
         )
+
+    def column_law(self, atoms: Probabilities, units: Units, rows: Table, column: int) -> laws.Law:
+        levels = self.levels[column]
+        if any(isinstance(level, str) for level in levels):
+            raise TypeError(
+                f"Column {rows.names[column]!r} holds text, which has no order or mean. For the "
+                "chance of each level use density_band, or conditional(x, response).density."
+            )
+        logs = atoms.log_probability[:, column, : len(levels)]
+        return laws.tabulated(levels, np.exp(logs.astype(float)))
 
     def describe(self, atoms: Probabilities, units: Units) -> dict[str, Any]:
         return {"probability": namespace(atoms).exp(atoms.log_probability[:, self._live()])}

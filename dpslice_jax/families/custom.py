@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dpslice_jax import streams
@@ -13,11 +15,13 @@ from dpslice_jax._core.types import Data
 from dpslice_jax.data.rows import Cells, values_of
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import gaps, side
+from dpslice_jax.families import gaps, laws, side
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import Position
 from dpslice_jax.families.maths.custom import UserDensity, is_distribution
 from dpslice_jax.families.maths.side import GIVEN, modelled
+
+ENDS = ("lower", -1), ("upper", 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,6 +200,37 @@ class Custom(UserDensity, Family):
         if self.likelihood is None or column in self.side_columns:
             return super().column_kind(column)
         return "discrete" if self._of_law("is_discrete") else "real"
+
+    def column_law(self, atoms: Position, units: Units, rows: Table, column: int) -> laws.Law:
+        own = modelled(len(rows.names), self.given)
+        given = rows.values[None][..., list(self.side_columns)]
+
+        def of_law(what: Any, y: Any, position: Any, side: Any) -> Any:
+            law = self._law(self.parameters(Position(position)), side if self.given else None)
+            return jnp.broadcast_to(jnp.ravel(what(law, y)), len(own))[own.index(column)]
+
+        def cdf(law: Any, y: Any) -> Any:
+            # Outside its support, a NumPyro distribution's cdf is not defined.
+            low, high = (getattr(law.support, f"{end}_bound", a * np.inf) for end, a in ENDS)
+            inside = law.cdf(jnp.floor(y) if law.is_discrete else y)
+            return jnp.where(y < low, 0, jnp.where(y >= high, 1, jnp.nan_to_num(inside)))
+
+        def on_host(what: Any) -> Any:
+            each = jax.jit(jnp.vectorize(partial(of_law, what), signature="(),(p),(k)->()"))
+            return lambda *a: np.asarray(
+                each(*(np.asarray(x, streams.float_type()) for x in a)), float
+            )
+
+        parameters, distribution = (atoms.position[:, None], given), on_host(cdf)
+        try:
+            if self.likelihood is None or self._of_law("event_shape"):
+                raise NotImplementedError
+            distribution(0.0, *(a[:1, :1] for a in parameters))
+            mean = on_host(lambda law, _: law.mean)(0.0, *parameters)
+        except (NotImplementedError, ImportError):
+            return super().column_law(atoms, units, rows, column)
+        snap = np.round if self._of_law("is_discrete") else np.asarray
+        return laws.Law(distribution, parameters, mean, snap)  # type: ignore[arg-type]
 
     def describe(self, atoms: Position, units: Units) -> dict[str, Any]:
         leaves = jax.tree_util.tree_leaves_with_path(jax.vmap(self.parameters)(atoms))

@@ -13,7 +13,7 @@ from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import side
+from dpslice_jax.families import laws, side
 from dpslice_jax.families.base import Average, ConjugateFamily
 from dpslice_jax.families.categorical import Categorical
 from dpslice_jax.families.empty import Empty
@@ -166,6 +166,19 @@ class Mixed(Product, ConjugateFamily):
     def entry_names(self, parameter: str, columns: tuple[str, ...]) -> tuple[str, ...]:
         i, own = self._owner(parameter)
         return self.parts[i].entry_names(own, tuple(columns[j] for j in self.columns[i]))
+
+    def column_law(self, atoms: Atom, units: Units, rows: Table, column: int) -> laws.Law:
+        i, group = next((i, g) for i, g in enumerate(self.columns) if column in g)
+        own = units.select(group), rows.select(group), group.index(column)
+        return self.parts[i].column_law(atoms[i], *own)
+
+    def short_name(self, parameter: str) -> str:
+        return self._owner(parameter)[1]
+
+    def response_of(self, parameter: str) -> int | None:
+        i, own = self._owner(parameter)
+        response = self.parts[i].response_of(own)
+        return None if response is None else self.columns[i][response]
 
     def _owner(self, name: str) -> tuple[int, str]:
         """The part that a prefixed name belongs to, and its own name for it."""

@@ -9,7 +9,7 @@ from dpslice_jax._core.parameters import GammaPrior, is_traced
 from dpslice_jax._core.types import Data, Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import defaults, gaps
+from dpslice_jax.families import defaults, gaps, laws
 from dpslice_jax.families.base import Average
 from dpslice_jax.families.maths.multivariate_normal import FullAtom, NormalInverseWishart
 from dpslice_jax.families.real import RealColumns, check_width
@@ -100,6 +100,24 @@ class MultivariateNormal(NormalInverseWishart, RealColumns):
         xp = namespace(atoms)
         factor = xp.linalg.inv(xp.asarray(atoms.root, float)) * units.spread[None, :, None]
         return {"mean": units.decode(atoms.mean), "covariance": factor @ factor.swapaxes(1, 2)}
+
+    def column_law(self, atoms: FullAtom, units: Units, rows: Table, column: int) -> laws.Law:
+        factors = np.linalg.inv(atoms.root.astype(float))
+        covariance, values = (
+            factors @ factors.swapaxes(1, 2),
+            (rows.values - units.centre) / units.spread,
+        )
+        mean, variance = np.empty((2, len(factors), len(values)))
+        patterns, index = np.unique(~rows.gaps, axis=0, return_inverse=True)
+        for number, seen in enumerate(patterns):
+            own, across = index.ravel() == number, covariance[:, seen, column, None]
+            slopes = np.linalg.solve(covariance[:, seen][:, :, seen], across)[..., 0]
+            offset = atoms.mean[:, column] - np.sum(slopes * atoms.mean[:, seen], axis=1)
+            mean[:, own] = offset[:, None] + slopes @ values[own][:, seen].T
+            left = covariance[:, column, column] - np.sum(slopes * across[..., 0], axis=1)
+            variance[:, own] = np.maximum(left, 1e-300)[:, None]
+        centre, spread = (a[column] for a in units)
+        return laws.normal(centre + spread * mean, spread**2 * variance)
 
     def pool(self, pieces: dict[str, Any], average: Average, rows: Table) -> dict[str, Any]:
         mean = average(pieces["mean"])

@@ -11,9 +11,10 @@ from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, per_column
-from dpslice_jax.families import counts, side
+from dpslice_jax.families import counts, laws, side
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.maths.poisson import PoissonGamma, Rates
+from dpslice_jax.families.maths.side import modelled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +68,12 @@ class Poisson(PoissonGamma, ConjugateFamily):
 
     def column_kind(self, column: int) -> str:
         return "given" if column in self.side_columns else "discrete"
+
+    def column_law(self, atoms: Rates, units: Units, rows: Table, column: int) -> laws.Law:
+        rate = atoms.rate[:, modelled(len(rows.names), self.exposure).index(column), None]
+        return laws.poisson(
+            np.asarray(rate, float) * (side.beside(self, rows, column) if self.exposure else 1)
+        )
 
     def _read(self, table: Table) -> tuple[Table, Table]:
         y, exposure = side.split(table, self.side_columns, "exposure")

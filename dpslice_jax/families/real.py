@@ -8,9 +8,10 @@ from dpslice_jax._core.limits import MOST_FULL_COLUMNS
 from dpslice_jax._core.types import Data
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
-from dpslice_jax.families import gaps
+from dpslice_jax.families import gaps, laws, side
 from dpslice_jax.families.base import Average, ConjugateFamily
 from dpslice_jax.families.maths.gaussian import DiagonalAtom
+from dpslice_jax.families.maths.side import modelled
 
 
 def check_width(table: Table, mend: str) -> None:
@@ -50,6 +51,12 @@ class IndependentRealColumns(RealColumns):
             "mean": units.decode(atoms.mean),
             "variance": (units.spread[None] / atoms.root) ** 2,
         }
+
+    def column_law(self, atoms: DiagonalAtom, units: Units, rows: Table, column: int) -> laws.Law:
+        own = modelled(len(rows.names), self.side_columns).index(column)
+        mean, variance = (a[:, own, None] for a in self.describe(atoms, units).values())
+        errors = side.beside(self, rows, column) if self.side_columns else 0
+        return laws.normal(mean, variance + errors**2)
 
     def pool(self, pieces: dict[str, Any], average: Average, rows: Table) -> dict[str, Any]:
         mean = average(pieces["mean"])

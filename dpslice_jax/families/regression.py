@@ -12,7 +12,7 @@ from dpslice_jax._core.types import Data, Parameter
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import defaults, side
+from dpslice_jax.families import defaults, laws, side
 from dpslice_jax.families.base import Average, ConjugateFamily
 from dpslice_jax.families.maths.regression import Line, NormalLine
 from dpslice_jax.families.normal import DEFAULT_SHAPE
@@ -143,6 +143,15 @@ class LinearRegression(NormalLine, ConjugateFamily):
         between = np.sum((gap @ np.transpose(np.linalg.qr(design, "r"))) ** 2, axis=1)
         between /= max(len(design), 1)
         return {"coefficient": line, "variance": average(pieces["variance"] + between)}
+
+    def column_law(self, atoms: Line, units: Units, rows: Table, column: int) -> laws.Law:
+        lines, variance = self.describe(atoms, units).values()
+        return laws.normal(
+            lines @ self.design(np.delete(rows.values, column, 1)).T, variance[:, None]
+        )
+
+    def response_of(self, parameter: str) -> int | None:
+        return self.response if parameter == "coefficient" else None
 
     def design(self, covariates: np.ndarray) -> np.ndarray:
         """The rows that the coefficients multiply, in the data's units."""

@@ -66,3 +66,9 @@ def split(
         stand_in = np.nan_to_num(np.fmax.reduce(given.values), nan=1.0)
         given = given._replace(values=np.where(gaps, stand_in, given.values))
     return own, given
+
+
+def beside(family: Family, rows: Table, column: int) -> np.ndarray:
+    """The values that go with a modelled column, (1, rows)."""
+    side = family.side_columns
+    return rows.values[None, :, side[modelled(len(rows.names), side).index(column) % len(side)]]

@@ -91,7 +91,9 @@ def as_algorithm(
         del rng_key  # the first step draws everything but the labels
         if is_traced(position):
             if position.shape != (n,):
-                raise ValueError(f"labels has shape {position.shape}, but there are {n} points.")
+                raise ValueError(
+                    f"labels has shape {position.shape}. Give one for each of {n} points."
+                )
             labels = jnp.unique(position, return_inverse=True, size=n)[1].astype(jnp.int32)
             wanted = capacity
         else:

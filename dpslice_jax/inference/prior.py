@@ -10,8 +10,8 @@ from dpslice_jax import streams
 from dpslice_jax._core import limits
 from dpslice_jax._core.arguments import count, seed_of
 from dpslice_jax._core.parameters import Prior
-from dpslice_jax._core.types import Key
-from dpslice_jax.data.rows import Rows
+from dpslice_jax._core.types import Atom, Data, Key
+from dpslice_jax.data.rows import Rows, num_points
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import is_pairwise
 from dpslice_jax.families.maths.flat import Flat
@@ -68,24 +68,11 @@ def sample_prior(
     (model, units, _, rows), family = prepared, prepared.family
     limits.check_memory(24 * draws * n * len(units.centre), cause, mend)
 
-    def drawn(value: Any) -> np.ndarray:
-        return value.draw(rng, draws) if isinstance(value, Prior) else np.full(draws, value)
-
-    parameters = {name: drawn(value)[:, None] for name, value in model.process.named().items()}
-    labels = model.process.replace(**parameters).draw_labels(rng.random((draws, n)))
-    alphas = parameters["alpha"][:, 0]
-    clusters = labels.max(axis=1) + 1
-    if is_pairwise(family):
-        networks, parts = zip(*(family.draw_network(rng, row) for row in labels), strict=True)
-        data, atoms = np.stack(networks), jax.tree.map(lambda *a: np.concatenate(a), *parts)
-    else:
-        priors = family.hyperpriors()
-        learned = {name: drawn(prior).repeat(clusters, axis=0) for name, prior in priors.items()}
-        atoms = draw_base_atoms(rng, family, rows, learned, clusters.sum())
-        owners = ((np.cumsum(clusters) - clusters)[:, None] + labels).ravel()
-        points = draw_points(rng, family, atoms, owners, rows, np.tile(np.arange(n), draws))
-        data = family.decode(points, units).reshape(draws, n, -1)
-
+    labels, alphas, atoms, points = simulate(rng, family, model.process, rows, draws)
+    data, clusters = (
+        points if is_pairwise(family) else family.decode(points, units),
+        labels.max(axis=1) + 1,
+    )
     padded = {}
     for name, values in family.describe(atoms, units).items():
         padded[name] = np.full((draws, clusters.max(), *values.shape[1:]), np.nan)
@@ -93,6 +80,34 @@ def sample_prior(
     return PriorDraws(
         labels, data[..., 0] if data.shape[2] == 1 else data, padded, clusters, alphas
     )
+
+
+def simulate(
+    rng: np.random.Generator, family: Family, process: Process, given: Data, draws: int
+) -> tuple[np.ndarray, np.ndarray, Atom, np.ndarray]:
+    """Labels, alphas, all the clusters' atoms, and points, (draw, n, d), in working units."""
+
+    def drawn(value: Any) -> np.ndarray:
+        return value.draw(rng, draws) if isinstance(value, Prior) else np.full(draws, value)
+
+    n = num_points(given)
+    parameters = {name: drawn(value)[:, None] for name, value in process.named().items()}
+    labels = process.replace(**parameters).draw_labels(rng.random((draws, n)))
+    alphas, clusters = parameters["alpha"][:, 0], labels.max(axis=1) + 1
+    if is_pairwise(family):
+        networks, parts = zip(*(family.draw_network(rng, row) for row in labels), strict=True)
+        return (
+            labels,
+            alphas,
+            jax.tree.map(lambda *a: np.concatenate(a), *parts),
+            np.stack(networks),
+        )
+    priors = family.hyperpriors()
+    learned = {name: drawn(prior).repeat(clusters, axis=0) for name, prior in priors.items()}
+    atoms = draw_base_atoms(rng, family, given, learned, clusters.sum())
+    owners = ((np.cumsum(clusters) - clusters)[:, None] + labels).ravel()
+    points = draw_points(rng, family, atoms, owners, given, np.tile(np.arange(n), draws))
+    return labels, alphas, atoms, points.reshape(draws, n, -1)
 
 
 def prior_sampler(

@@ -5,34 +5,48 @@ from typing import Any
 import numpy as np
 
 from dpslice_jax._core.optional import require
+from dpslice_jax.data.tables import Table
+from dpslice_jax.posterior.measures import replicates
 from dpslice_jax.posterior.result import Result
 
-MOST_POINTWISE = 2**28  # values of the pointwise log-likelihood: 2 GiB
+MOST_VALUES = 2**28  # of the pointwise log-likelihood, or of the replicated data: 2 GiB
 
 
-def to_arviz(posterior: Result, pointwise: bool) -> Any:
-    arviz = require("arviz", "arviz")
+def to_arviz(posterior: Result, pointwise: bool, predictive: bool, num_draws: int | None) -> Any:
+    arviz, table = require("arviz", "arviz"), posterior._table
     traces = {
         name: getattr(posterior, name) for name in ("num_clusters", "num_components", "alpha")
     }
     traces["total_log_likelihood"] = posterior.log_likelihood  # ArviZ reserves the plain name
     traces |= posterior.hyperparameters
-    draws = posterior.kept_draws if pointwise else np.arange(posterior.alpha.shape[1])
-    groups = {
-        "posterior": {name: trace[:, draws] for name, trace in traces.items()},
-        "observed_data": {"y": posterior._table.values},
-    }
-    if pointwise:
-        groups["log_likelihood"] = {"rows": _pointwise(posterior)}
-    width = posterior._table.values.shape[1:]
+    draws, groups = np.arange(posterior.alpha.shape[1]), {"observed_data": {"y": table.values}}
+    if pointwise or predictive or num_draws is not None:
+        fit, rng = posterior._predictive(None, num_draws), np.random.default_rng(0)
+        draws, (chains, kept, n) = fit.draws.kept, fit.draws.labels.shape
+        if (
+            each := table.values.size if predictive else n * pointwise
+        ) * chains * kept > MOST_VALUES:
+            raise ValueError(
+                f"That would take {each * chains * kept * 8 / 1e9:.1f} GB. Give "
+                f"num_draws={max(1, MOST_VALUES // (each * chains)) * chains} or fewer."
+            )
+
+        def by_chain(values: np.ndarray) -> np.ndarray:
+            return values.reshape(kept, chains, *values.shape[1:]).swapaxes(0, 1)
+
+        if pointwise:  # with the labels summed out: given its own, a point would predict itself
+            blocks = list(fit.log_density_draws(rng, table))
+            groups["log_likelihood"] = {"rows": by_chain(np.concatenate(blocks, axis=1))}
+        if predictive:
+            copies = [table.coded(rows) for rows in replicates(rng, fit, np.arange(n))]
+            groups["posterior_predictive"] = {"y": by_chain(_with_gaps(table, np.stack(copies)))}
+    groups["posterior"] = {name: trace[:, draws] for name, trace in traces.items()}
+    per_column = [
+        k for k in ("scale", "rate") if np.shape(traces.get(k, 0))[2:] == (len(table.names),)
+    ]
     names: dict[str, Any] = {
-        "coords": {"column": list(posterior._table.names), "draw": draws},
-        "dims": {"y": ["row", "column"], "rows": ["row"]}
-        | {
-            name: ["column"]
-            for name in ("scale", "rate")
-            if np.shape(traces.get(name, 0))[2:] == width
-        },
+        "coords": {"column": list(table.names), "draw": draws},
+        "dims": {"y": ["row", "column"], "rows": ["row"]} | {k: ["column"] for k in per_column},
     }
     # Given the 1.x form, 0.23 would quietly build a wrong object.
     if arviz.__version__.startswith("0."):
@@ -40,14 +54,6 @@ def to_arviz(posterior: Result, pointwise: bool) -> Any:
     return arviz.from_dict(groups, **names)
 
 
-def _pointwise(posterior: Result) -> np.ndarray:
-    """With the labels summed out: given its own label, a point would predict itself."""
-    chains, kept, n = posterior.labels.shape
-    if posterior.labels.size > MOST_POINTWISE:
-        raise ValueError(
-            f"The pointwise log-likelihood would take {posterior.labels.size * 8 / 1e9:.1f} GB. "
-            f"Sample with keep_labels={max(1, MOST_POINTWISE // (chains * n))} or fewer."
-        )
-    rng = np.random.default_rng(0)
-    blocks = posterior._predictive().log_density_draws(rng, posterior._table)
-    return np.concatenate(list(blocks), axis=1).reshape(kept, chains, n).swapaxes(0, 1)
+def _with_gaps(table: Table, copies: np.ndarray) -> np.ndarray:
+    """So that a check compares like with like."""
+    return np.where(table.gaps, np.nan, copies)

@@ -45,6 +45,14 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         weights_: (n_components_,), summing to 1.
         means_: (n_components_, d).
         covariances_: (n_components_, d, d), or (n_components_, d) for "diag".
+        precisions_: Their inverses.
+        precisions_cholesky_: Each upper triangular U, where U @ U.T is the precision.
+        n_iter_: The iterations of each chain.
+        weight_concentration_prior_: The posterior mean of alpha.
+        mean_prior_: The base measure's mean, (d,).
+        mean_precision_prior_, mean_precision_: kappa, and that plus each component's size.
+        degrees_of_freedom_prior_, degrees_of_freedom_: The same for df.
+        covariance_prior_: The base measure's scale. Learned parameters give their posterior mean.
     """
 
     def __init__(
@@ -110,6 +118,8 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         self.posterior_ = sample(key, table, kinds[kind] if family is None else family, **options)
         self.labels_ = self.posterior_.partition(loss)
         self.converged_, self._fitted_loss = self.posterior_.converged, loss
+        self.n_iter_ = self.posterior_.num_iterations
+        self.weight_concentration_prior_ = float(self.posterior_.alpha.mean())
         clusters = self.posterior_.clusters(loss=loss)
         self.n_components_ = len(clusters)
         self.weights_ = clusters.weight.mean / clusters.weight.mean.sum()
@@ -122,7 +132,35 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
             variances = clusters.parameters["variance"].mean
             as_matrices = variances[:, :, None] * np.eye(variances.shape[1])
             self.covariances_ = variances if kind == "diag" else as_matrices
+        if self.covariances_.ndim == 2:
+            self.precisions_, self.precisions_cholesky_ = (
+                1 / self.covariances_,
+                self.covariances_**-0.5,
+            )
+        else:
+            factors = np.triu(np.linalg.inv(np.linalg.cholesky(self.covariances_)).swapaxes(1, 2))
+            self.precisions_, self.precisions_cholesky_ = factors @ factors.swapaxes(1, 2), factors
+        self._describe_base(clusters.size)
         return self
+
+    def _describe_base(self, sizes: np.ndarray) -> None:
+        """In scikit-learn's terms, in which InvGamma(shape, scale) has twice of each."""
+        posterior, units = self.posterior_, self.posterior_._units
+        learned = {k: v.mean(axis=(0, 1)) for k, v in posterior._draws.hyperparameters.items()}
+        base = posterior._family.named() | learned
+        if "kappa" not in base or len(base["prior_mean"]) != len(units.centre):
+            return
+        twice = 1 if "df" in base else 2
+        self.mean_prior_, self.mean_precision_prior_ = (
+            units.decode(base["prior_mean"]),
+            float(base["kappa"]),
+        )
+        self.degrees_of_freedom_prior_ = twice * float(base["df" if "df" in base else "shape"])
+        self.mean_precision_ = self.mean_precision_prior_ + sizes
+        self.degrees_of_freedom_ = self.degrees_of_freedom_prior_ + sizes
+        scale = np.diag(base["scale"]) if np.ndim(base["scale"]) == 1 else base["scale"]
+        scale = twice * scale * np.outer(units.spread, units.spread)
+        self.covariance_prior_ = np.diag(scale) if self.covariances_.ndim == 2 else scale
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
         """Fit, and return `labels_`."""

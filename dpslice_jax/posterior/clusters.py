@@ -5,6 +5,8 @@ the points that their clusters share. Where a draw has several pieces of a clust
 """
 
 import dataclasses
+import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
@@ -49,6 +51,8 @@ class ClusterTable:
     columns: tuple[str, ...]
     level: float
     _entries: dict[str, tuple[str, ...]]  # the names along each parameter's axes
+    # What is printed, by label: standard deviations in place of variances, and no covariances.
+    _shown: dict[str, Interval] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.size)
@@ -56,39 +60,20 @@ class ClusterTable:
     def to_pandas(self) -> Any:
         """A frame with a row for each cluster and quantity."""
         pandas = require("pandas", "pandas")
+        every = {"weight": self.weight} | by_entry(self.parameters, self._entries)
         rows = [
             (cluster, self.size[cluster], name, *(a[cluster] for a in interval))
             for cluster in range(len(self))
-            for name, interval in self._quantities(covariances=True).items()
+            for name, interval in every.items()
         ]
         frame = pandas.DataFrame(rows, columns=["cluster", "size", "quantity", *Interval._fields])
         return frame.set_index(["cluster", "quantity"])
 
-    def _quantities(self, *, covariances: bool) -> dict[str, Interval]:
-        found = {"weight": self.weight}
-        for name, interval in self.parameters.items():
-            labels, shape = self._entries[name], interval.mean.shape[1:]
-            for index in np.ndindex(shape):
-                names = [labels[j] if labels else str(j) for j in index]
-                kind = name
-                if name.endswith("covariance") and len(index) == 2:
-                    if index[0] == index[1]:
-                        kind, names = name.removesuffix("covariance") + "variance", names[:1]
-                    elif index[0] > index[1] or not covariances:
-                        continue
-                entry = Interval(*(a[(slice(None), *index)] for a in interval))
-                key = f"{kind} {', '.join(names)}" if names else kind
-                while key in found:  # names with commas in them can spell the same key
-                    key += "'"
-                found[key] = entry
-        return found
-
     def _parts(self) -> list[display.Part]:
         shown = range(min(len(self), SHOWN_CLUSTERS))
-        quantities = list(self._quantities(covariances=False).items())
+        quantities = [("weight", self.weight), *self._shown.items()]
         rows = [["cluster", *map(str, shown)], ["size", *(str(self.size[k]) for k in shown)]]
         for name, interval in quantities[:SHOWN_ROWS]:
-            name = name.replace("category_probability ", "probability ")
             rows.append([name, *(_cell(*(a[k] for a in interval)) for k in shown)])
         note = f"Posterior means with {100 * self.level:g}% intervals."
         if len(self) > SHOWN_CLUSTERS or len(quantities) > SHOWN_ROWS:
@@ -100,6 +85,65 @@ class ClusterTable:
 
     def _repr_html_(self) -> str:
         return display.as_html(self._parts())
+
+
+def by_entry(parameters: dict[str, Any], entries: dict[str, tuple[str, ...]]) -> dict[str, Any]:
+    """Each number of each parameter along the first axis, under a name such as "mean height"."""
+    found = {}
+    for name, values in parameters.items():
+        labels, shape = entries[name], jax.tree.leaves(values)[0].shape[1:]
+        for index in np.ndindex(shape):
+            names, kind = [labels[j] if labels else str(j) for j in index], name
+            if name.endswith("covariance") and len(index) == 2:
+                if index[0] > index[1]:
+                    continue
+                if index[0] == index[1]:
+                    kind, names = name.removesuffix("covariance") + "variance", names[:1]
+            key = f"{kind} {', '.join(names)}" if names else kind
+            while key in found:  # names with commas in them can spell the same key
+                key += "'"
+            found[key] = jax.tree.map(lambda a, index=index: a[(slice(None), *index)], values)
+    return found
+
+
+def with_medians(
+    parameters: dict[str, Any], family: Family, columns: tuple[str, ...], support: Support | None
+) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
+    """A batch of parameters, and the names along their axes.
+
+    The mean of a bounded column's logs is its median in the data's units, which is added.
+    """
+    shown, found = support.names(columns) if support else columns, dict(parameters)
+    entries = {name: family.entry_names(name, shown) for name in parameters}
+    for name, values in parameters.items():
+        of_means = family.entry_names(name, columns) if name.endswith("mean") else ()
+        bounded = [(i, columns.index(c)) for i, c in enumerate(of_means) if c not in shown]
+        if support and bounded:
+            median = name.removesuffix("mean") + "median"
+            found[median] = np.stack([support.inverse(values[:, i], j) for i, j in bounded], axis=1)
+            entries[median] = tuple(columns[j] for _, j in bounded)
+    return found, entries
+
+
+def _readable(
+    parameters: dict[str, Any], entries: dict[str, tuple[str, ...]], family: Family
+) -> dict[str, np.ndarray]:
+    """The draws of what is printed. A part's prefix is left off unless that would be unclear."""
+    short: list[tuple[str, np.ndarray]] = []
+    long: list[str] = []
+    for name, values in parameters.items():
+        own, ending = family.short_name(name), re.compile("(co)?variance$")
+        if not family.is_code and ending.fullmatch(own):
+            values = np.sqrt(np.diagonal(values, axis1=1, axis2=2) if values.ndim == 3 else values)
+            own = "sd"
+        prefix = name.removesuffix(family.short_name(name))
+        found = by_entry(
+            {own: values[:, :SHOWN_ROWS] if values.ndim == 2 else values}, {own: entries[name]}
+        )
+        short += found.items()
+        long += [prefix + label for label in found]
+    repeats = Counter(label for label, _ in short)
+    return {a if repeats[a] == 1 else b: values for (a, values), b in zip(short, long, strict=True)}
 
 
 def _cell(mean: float, lower: float, upper: float) -> str:
@@ -122,13 +166,13 @@ def cluster_table(
     support: Support | None = None,
 ) -> ClusterTable:
     sizes, columns = np.bincount(partition), data.names
-    shown, entries = support.names(columns) if support else columns, {}
+    entries: dict[str, tuple[str, ...]] = {}
     owner = draws.draw_of_cluster[matches.drawn]
     weights = np.zeros((len(draws.offsets) - 1, len(sizes)))
     drawn, _ = dirichlet_weights(np.random.default_rng(0), draws)
     np.add.at(weights, (owner, matches.estimated), drawn[matches.drawn] * matches.share)
 
-    def describe(cluster: int) -> dict[str, Interval]:
+    def describe(cluster: int) -> list[dict[str, Interval]]:
         own = matches.estimated == cluster
         draw, shared = owner[own], matches.shared[own]
         firsts = np.flatnonzero(np.diff(draw, prepend=-1))
@@ -139,27 +183,17 @@ def cluster_table(
 
         pieces = family.describe(jax.tree.map(lambda a: a[matches.drawn[own]], draws.atoms), units)
         pooled = family.pool(pieces, average, data.rows(partition == cluster))
-        for name in list(pooled):
-            entries[name] = family.entry_names(name, shown)
-            of_means = family.entry_names(name, columns) if name.endswith("mean") else ()
-            bounded = [(i, columns.index(c)) for i, c in enumerate(of_means) if c not in shown]
-            if support and bounded:  # the mean of the logs is a median in the data's units
-                median = name.removesuffix("mean") + "median"
-                pooled[median] = np.stack(
-                    [support.inverse(pooled[name][:, i], j) for i, j in bounded], 1
-                )
-                entries[median] = tuple(columns[j] for _, j in bounded)
-        return {name: Interval.of(values[firsts], level) for name, values in pooled.items()}
+        found, names = with_medians(
+            {k: a[firsts] for k, a in pooled.items()}, family, columns, support
+        )
+        entries.update(names)
+        both = found, _readable(found, names, family) if cluster < SHOWN_CLUSTERS else {}
+        return [{name: Interval.of(a, level) for name, a in each.items()} for each in both]
 
-    described = [describe(cluster) for cluster in range(len(sizes))]
+    def stacked(clusters: Any) -> dict[str, Interval]:
+        return {k: Interval(*np.stack([c[k] for c in clusters if c], axis=1)) for k in clusters[0]}
+
+    parameters, shown = map(stacked, zip(*map(describe, range(len(sizes))), strict=True))
     return ClusterTable(
-        size=sizes,
-        weight=Interval.of(weights, level),
-        parameters={
-            name: Interval(*np.stack([cluster[name] for cluster in described], axis=1))
-            for name in described[0]
-        },
-        columns=columns,
-        level=level,
-        _entries=entries,
+        sizes, Interval.of(weights, level), parameters, columns, level, entries, shown
     )

@@ -43,8 +43,7 @@ def impute(
         drawn = draw_points(rng, fit.family, fit.draws.atoms, owners, data, picked, gaps=True)
         drawn = drawn.reshape(count, len(block), -1)
         found.append(drawn if number else _best_guess(fit, drawn)[None])
-    filled = fit.family.decode(np.concatenate(found, axis=1), fit.units)
-    filled = fit.support.restored(filled) if fit.support else filled
+    filled = fit.decoded(np.concatenate(found, axis=1))
     return [_completed(table, cells, rows, one) for one in filled]
 
 

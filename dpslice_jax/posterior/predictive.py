@@ -81,6 +81,24 @@ def _atom_density(family: Family, atom: Atom, data: Data) -> Array:
     return family.log_density(atom, data)
 
 
+def _atom_at(shared: tuple[Family, Data], atom: Atom) -> Array:
+    return shared[0].log_density(atom, shared[1])
+
+
+def log_densities(family: Family, atoms: Atom, data: Data) -> np.ndarray:
+    """Of one block of points under each atom, (atoms, points), in working units."""
+    logs = map_rows(_atom_at, (family, data), atoms).astype(float)
+    return np.where(np.isnan(logs), -np.inf, logs)  # as under an infinitely wide atom
+
+
+def log_sums(logs: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """The log of the sum over each draw's adjacent terms, (draws, ...)."""
+    starts = np.flatnonzero(np.diff(owners, prepend=-1))
+    top = np.nan_to_num(np.maximum.reduceat(logs, starts))
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.add.reduceat(np.exp(logs - top[owners]), starts))
+
+
 class Predictive:
     """The predictive law of some columns, from some kept draws. Values are in the data's units."""
 
@@ -115,10 +133,10 @@ class Predictive:
         atoms = jax.tree.map(lambda a: a[drawn], self.draws.atoms)
         weights = (self.occupied * used[self.draws.draw_of_cluster])[drawn] * share
         old = self._atoms(atoms, weights, estimated, estimated.max() + 1)
-        new = self._base(np.random.default_rng(0), self.new * used, pooled=True)
+        new = self.base(np.random.default_rng(0), self.new * used, pooled=True)
         parts = [
             np.concatenate([old.log_at(data), new.log_at(data)])[:, : len(shift)] + shift
-            for data, shift in self._blocks(rows)
+            for data, shift in self.blocks(rows)
         ]
         return np.concatenate(parts, axis=1).T
 
@@ -129,6 +147,18 @@ class Predictive:
 
     def log_density_draws(self, rng: np.random.Generator, rows: Table) -> Iterator[np.ndarray]:
         """The log density under a random measure from each draw: blocks of (draw, point)."""
+        weights, owners, left = self.break_sticks(rng)
+        atoms = self.with_fresh(rng, owners[len(self.occupied) :])
+        broken, unbroken = (
+            self._atoms(atoms, weights, owners, len(left)),
+            self.base(rng, left, pooled=False),
+        )
+        for data, shift in self.blocks(rows):
+            logs = np.logaddexp(broken.log_at(data), unbroken.log_at(data))
+            yield logs[:, : len(shift)] + shift
+
+    def break_sticks(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weights of the clusters and then of new sticks, their draws, and each draw's rest."""
         weights, rest = dirichlet_weights(rng, self.draws)
         all_weights, owners = [weights], [self.draws.draw_of_cluster]
         left, number = np.ones_like(rest), np.diff(self.draws.offsets).astype(float)
@@ -139,12 +169,20 @@ class Predictive:
             all_weights.append(rest[live] * left[live] * (1 - kept))
             owners.append(live)
             left[live] *= kept
-        atoms = self._with_fresh(rng, np.concatenate(owners[1:]))
-        broken = self._atoms(atoms, np.concatenate(all_weights), np.concatenate(owners), len(rest))
-        unbroken = self._base(rng, rest * left, pooled=False)
-        for data, shift in self._blocks(rows):
-            logs = np.logaddexp(broken.log_at(data), unbroken.log_at(data))
-            yield logs[:, : len(shift)] + shift
+        return np.concatenate(all_weights), np.concatenate(owners), rest * left
+
+    def usable_rows(self) -> np.ndarray:
+        """Those of the data that have all that the family is given."""
+        modelled = [j for j in self.table.positions(None) if self.family.column_kind(j) != "given"]
+        usable = np.flatnonzero(self.family.drawable(self.table)[:, modelled].all(axis=1))
+        if not len(usable):
+            raise ValueError("New rows copy what is given from a row that has it all. Add one.")
+        return usable
+
+    def decoded(self, points: np.ndarray) -> np.ndarray:
+        """Drawn points as rows like the user's."""
+        rows = self.family.decode(points, self.units)
+        return self.support.restored(rows) if self.support else rows
 
     def sample(
         self, rng: np.random.Generator, count: int, new: bool = True
@@ -156,16 +194,12 @@ class Predictive:
         family, d = self.family, len(self.table.names)
         cause = f"num_samples asks for {count:,} rows of {d:,} columns"
         limits.check_memory(count * (64 + 48 * d), cause, "Draw fewer at a time.")
-        modelled = [j for j in range(d) if family.column_kind(j) != "given"]
-        usable = np.flatnonzero(family.drawable(self.table)[:, modelled].all(axis=1))
-        if not len(usable):
-            raise ValueError("No row of the data has all that is given, so there is none to copy.")
+        usable = self.usable_rows()
         atoms, owners, source = self.sample_atoms(rng, count, new)
         picked = usable[rng.integers(len(usable), size=count)]
         given = family.encode(self.table.rows(picked), self.units)
         points = draw_points(rng, family, atoms, owners, given, np.arange(count))
-        rows = family.decode(points, self.units)
-        return self.support.restored(rows) if self.support else rows, source
+        return self.decoded(points), source
 
     def sample_atoms(
         self, rng: np.random.Generator, count: int, new: bool = True
@@ -175,10 +209,10 @@ class Predictive:
         source = rng.choice(len(chances), count, p=chances / chances.sum())
         fresh = source >= len(self.occupied)
         owners = np.where(fresh, len(self.occupied) + np.cumsum(fresh) - 1, source)
-        atoms = self._with_fresh(rng, source[fresh] - len(self.occupied))
+        atoms = self.with_fresh(rng, source[fresh] - len(self.occupied))
         return atoms, owners, np.where(fresh, -1, source)
 
-    def _blocks(self, rows: Table) -> Iterator[tuple[Data, np.ndarray]]:
+    def blocks(self, rows: Table) -> Iterator[tuple[Data, np.ndarray]]:
         """Each with what takes its points' log densities to the data's units."""
         units, shift = self.units, np.zeros(len(rows.values))
         if self.support:
@@ -191,7 +225,7 @@ class Predictive:
         for i, (data, size) in enumerate(point_blocks(self.part.encode(rows, units))):
             yield data, shift[i * POINT_BLOCK :][:size]
 
-    def _with_fresh(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
+    def with_fresh(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
         """The draws' atoms, and after them one from the base measure of each owning draw."""
         if not len(owners):
             return self.draws.atoms
@@ -208,7 +242,7 @@ class Predictive:
             atoms = map_rows(_Marginal(self.columns), self.family, atoms)
         return Sums(_atom_density, self.part, atoms, weights, groups, num_groups)
 
-    def _base(self, rng: np.random.Generator, weights: np.ndarray, *, pooled: bool) -> Sums:
+    def base(self, rng: np.random.Generator, weights: np.ndarray, *, pooled: bool) -> Sums:
         """The prior predictive density, with a weight for each draw."""
         conjugate = has_marginal(self.family)
         if pooled and not self.learned:

@@ -26,7 +26,7 @@ def read_rows(family: Family, fitted: Table, x: Any, columns: tuple[int, ...]) -
     # The numbers that pandas gives to unnamed columns are labels only if they are the same ones.
     if have and wanted and ((table.columns and fitted.columns) or set(have) == set(wanted)):
         _check_same(have, wanted)
-        table = table.select(map(have.index, wanted))
+        table = table.select(map(have.index, wanted))._replace(origin=table.origin)
     elif table.values.shape[1] != len(columns):
         raise ValueError(
             f"x has {table.values.shape[1]} columns, but needs {len(columns)}. Give it shape "

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from dpslice_jax.data.tables import Table
 from dpslice_jax.families.maths.regression import Line
 from dpslice_jax.posterior.clusters import Interval
 from dpslice_jax.posterior.predictive import Predictive
-from dpslice_jax.posterior.queries import read_rows
 
 # The ends of an interval are quantiles of this many draws, which all rows share.
 DRAWS = 20_000
@@ -16,17 +16,9 @@ BLOCK = 256
 
 
 def predict_response(
-    rng: np.random.Generator, predictive: Predictive, x: Any, level: float
+    rng: np.random.Generator, predictive: Predictive, rows: Table, level: float
 ) -> Interval:
     family: Any = predictive.family
-    table = predictive.table
-    if not hasattr(family, "design"):
-        raise TypeError(
-            f"predict_response is for LinearRegression, but the family is {type(family).__name__}. "
-            "Use density or sample_predictive."
-        )
-    covariates = tuple(j for j in table.positions(None) if j != family.response)
-    rows = read_rows(family, table, x, covariates)
     rows.refuse(rows.gaps, "x has gaps in the covariates", "Fill them in, or drop those rows.")
     design, support = family.design(rows.values), predictive.support
 

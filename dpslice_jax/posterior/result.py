@@ -20,12 +20,11 @@ from dpslice_jax.inference import convergence, diagnostics
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.posterior import matching, storage, uncertainty
 from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
+from dpslice_jax.posterior.frames import frame
 from dpslice_jax.posterior.groups import find_groups, relabelled
-from dpslice_jax.posterior.imputation import impute
 from dpslice_jax.posterior.partition import best_partition
 from dpslice_jax.posterior.predictive import Predictive, normalised
 from dpslice_jax.posterior.queries import read_rows
-from dpslice_jax.posterior.response import predict_response
 
 # The printed number of groups comes from this many draws, or fewer or none if H cubed is large.
 SUMMARY_DRAWS, SUMMARY_WORK = 200, 2**25
@@ -34,7 +33,7 @@ MOST_UNSCREENED, SCREENING_DRAWS, SURE = 4096, 100, 0.9
 
 
 class Result:
-    """The draws, and all that is computed from them. `dp.Posterior` adds the pictures."""
+    """The draws, with their clusters and densities. `dp.Posterior` adds answers and pictures."""
 
     def __init__(
         self,
@@ -181,10 +180,16 @@ class Result:
         _, lower, upper = np.concatenate(blocks, axis=1)
         return Interval(np.exp(predictive.log_density(rows)), lower, upper)
 
-    def sample_predictive(self, key: Key, num_samples: int = 1000) -> np.ndarray:
+    def sample_predictive(
+        self, key: Key, num_samples: int = 1000, *, as_frame: bool = False
+    ) -> Any:
         """Independent new rows from the posterior predictive: (m, d), or (m,) for one column."""
         rng = np.random.default_rng(seed_of(key))
         rows, _ = self._predictive().sample(rng, count("num_samples", num_samples))
+        if as_frame:
+            origin = self._table.origin
+            names = origin.labels if origin and origin.labels else self._table.names
+            return frame(origin, dict(zip(names, rows.T, strict=True)), indexed=False)
         return rows[:, 0] if rows.shape[1] == 1 else rows
 
     def predict(self, x: Any, *, loss: str = "vi") -> np.ndarray:
@@ -204,38 +209,15 @@ class Result:
         best = chances.argmax(axis=1)
         return np.where(best == chances.shape[1] - 1, -1, best)
 
-    def predict_proba(self, x: Any, *, loss: str = "vi") -> np.ndarray:
+    def predict_proba(self, x: Any, *, loss: str = "vi", as_frame: bool = False) -> Any:
         """The probability that each new row joins each cluster of `partition(loss)`.
 
         The last column is that of a new cluster, so the shape is (m, clusters + 1).
         """
-        return normalised(self._log_joint(x, loss))
-
-    def predict_response(self, x: Any, level: float = 0.95, *, key: Key = 0) -> Interval:
-        """For `LinearRegression`: the predictive `(mean, lower, upper)` of y at each row of x.
-
-        x holds the covariates alone. The interval is for a new y, and comes from draws that
-        `key` seeds. For the whole law of y given x, use `density` on rows that include y. If y
-        has a `support`, its median takes the place of the mean.
-        """
-        level, rng = probability("level", level), np.random.default_rng(seed_of(key))
-        return predict_response(rng, self._predictive(), x, level)
-
-    def impute(self, key: Key | None = None, num_draws: int | None = None) -> Any:
-        """The data with its gaps filled, in its own type and with its index.
-
-        With no argument each gap gets its best guess: the posterior mean of a number, the
-        likeliest category, or the median of a count or of a bounded column. With `key` the gaps are
-        one draw from the posterior. With `num_draws` it gives a list of so many, for multiple
-        imputation.
-
-        A gap stays if its column is empty, or if its row lacks what the family is given.
-        """
-        number = None if key is None else 1
-        number = number if num_draws is None else count("num_draws", num_draws)
-        rng = np.random.default_rng(seed_of(0 if key is None else key))
-        found = impute(rng, self._predictive(), self._table, number)
-        return found[0] if num_draws is None else found
+        rows = read_rows(self._family, self._table, x, self._predictive().columns)
+        chances = normalised(self._log_joint(rows, loss))
+        names = [*range(chances.shape[1] - 1), "new"]
+        return frame(rows.origin, dict(zip(names, chances.T, strict=True))) if as_frame else chances
 
     def edge_probabilities(self, *, num_draws: int = 200) -> np.ndarray:
         """For `StochasticBlock`: the posterior mean chance of an edge between two nodes, (n, n)."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
+from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import GammaPrior, checked
 from dpslice_jax._core.types import Parameter
 from dpslice_jax.processes.base import A, Process
@@ -97,3 +98,37 @@ class DirichletProcess(Process):
 
     def truncated(self, components: int) -> Process:
         return FiniteDirichlet.unchecked(alpha=self.alpha, components=components)
+
+
+def alpha_prior(expected_clusters: float, n: int, *, shape: float = 2.0) -> GammaPrior:
+    """The Gamma prior on alpha under which n rows have so many clusters on average.
+
+    A larger `shape` holds alpha more firmly. Small clusters count too, so expect more clusters
+    than groups.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> round(dp.alpha_prior(5, n=200).mean, 2)
+        0.82
+    """
+    from scipy import optimize, special
+
+    n, shape = count("n", n), checked("shape", shape, positive=True)
+    if not 1 < (expected := checked("expected_clusters", expected_clusters)) < n:
+        raise ValueError(f"expected_clusters must lie between 1 and n = {n}, but is {expected:g}.")
+    quantiles = special.gammaincinv(shape, (np.arange(4096) + 0.5) / 4096)
+
+    def excess(log_rate: float) -> float:
+        alpha = quantiles / np.exp(log_rate)
+        return (
+            1
+            + np.mean(alpha * (special.digamma(alpha + n) - special.digamma(alpha + 1)))
+            - expected
+        )
+
+    low, high = -np.log(1e7 * n), 50.0  # beyond which the digammas cancel
+    if excess(low) < 0:
+        raise ValueError(
+            f"No such prior expects {expected:g} clusters. Raise shape, or expect fewer."
+        )
+    return GammaPrior(shape, float(np.exp(optimize.brentq(excess, low, high))))

@@ -65,7 +65,7 @@ def test_the_predictive_of_y_given_x_agrees_with_its_density():
     assert mean == pytest.approx(0.1 * density @ y, abs=0.01)
     error = np.sqrt(0.1 * 0.9 / 20_000)
     np.testing.assert_allclose(np.interp([lower, upper], y, below), [0.1, 0.9], atol=4 * error)
-    with pytest.raises(TypeError, match="is for LinearRegression"):
+    with pytest.raises(TypeError, match="Give response="):
         run("poisson", split_merge=True).predict_response([1])
 
 

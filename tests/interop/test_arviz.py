@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import dpslice_jax as dp
+from tests import exact
 from tests.cases import penguins, quick
 
 
@@ -29,3 +30,14 @@ def test_loo_works_on_the_kept_draws():
     assert in_sample - 25 < elpd < in_sample - 2
     averaged = np.log(np.exp(tree.log_likelihood["rows"]).mean(["chain", "draw"]))
     assert float(averaged.sum()) == pytest.approx(in_sample, abs=1)
+
+
+def test_replicated_data_is_shaped_like_the_data_and_has_the_predictive_law():
+    posterior = quick(num_samples=500)
+    tree = posterior.to_arviz(posterior_predictive=True, num_draws=1000)
+    copies = tree.posterior_predictive["y"]
+    assert copies.dims == ("chain", "draw", "row", "column") and copies.shape == (4, 250, 6, 1)
+    np.testing.assert_array_equal(copies["draw"], tree.posterior["draw"])
+    assert exact.has_mean((copies.values[..., 0] <= 0.5).mean(axis=2), posterior.cdf(0.5).mean)
+    if hasattr(az, "plot_ppc"):
+        az.plot_ppc(tree, num_pp_samples=3).figure.clear()

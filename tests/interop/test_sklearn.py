@@ -31,8 +31,11 @@ def test_it_stands_in_for_the_variational_mixture():
     assert adjusted_rand_score(PENGUINS.labels, labels) > 0.9
     assert ours.posterior_.columns == PENGUINS.columns
     theirs = BayesianGaussianMixture(n_components=ours.n_components_, random_state=0).fit(FRAME)
-    for name in ("weights_", "means_", "covariances_"):
-        assert getattr(ours, name).shape == getattr(theirs, name).shape
+    apart = ("weight_concentration_", "lower_bound_", "lower_bounds_")  # of the variational fit
+    for name in (name for name in vars(theirs) if name.endswith("_") and name not in apart):
+        assert np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name)), name
+    np.testing.assert_allclose(ours.precisions_, np.linalg.inv(ours.covariances_), rtol=1e-6)
+    assert not np.tril(ours.precisions_cholesky_, -1).any()
     for name in ("predict", "predict_proba", "score_samples"):
         assert getattr(ours, name)(FRAME).shape == getattr(theirs, name)(FRAME).shape
     assert ours.weights_.sum() == pytest.approx(1)

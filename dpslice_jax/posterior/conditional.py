@@ -1,0 +1,198 @@
+"""The law of one column, alone or given others, under draws of the random measure."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dpslice_jax._core.arguments import probability
+from dpslice_jax.data.tables import Table
+from dpslice_jax.families.laws import Law
+from dpslice_jax.inference.blocks import POINT_BLOCK
+from dpslice_jax.posterior.clusters import Interval
+from dpslice_jax.posterior.measures import Measures
+from dpslice_jax.posterior.predictive import Predictive, log_densities, log_sums
+from dpslice_jax.posterior.queries import read_rows
+
+# A quantile is found by halving a range of arcsinh(working value) so many times.
+REACH, HALVINGS = 40.0, 38
+# A new value's interval comes from this many components, picked evenly by weight.
+PICKED = 2048
+
+
+class Conditional:
+    """The law of one column given each of some rows. `Posterior.conditional` makes one.
+
+    Each answer is `(mean, lower, upper)` over draws of the random measure. Its argument has one
+    value for all the rows or one for each, or any number if there is one row.
+    """
+
+    def __init__(self, rng: np.random.Generator, fit: Predictive, rows: Table, column: int) -> None:
+        """`rows` has all the data's columns, with gaps in this one."""
+        name = rows.names[column]
+        if fit.family.column_kind(column) == "given":
+            raise ValueError(
+                f"Column {name!r} is read as {fit.family.column_role(column)}, and is not "
+                "modelled. Pick another, or sample with no family, which models them all together."
+            )
+        if fit.support:
+            fit.support.refuse_outside(rows)
+        self._fit, self._rows, self._column = fit, rows, column
+        self._measures = Measures.draw(rng, fit)
+        self._support = fit.support if fit.support and fit.support.bounded[column] else None
+
+    def density(self, y: Any, level: float = 0.95) -> Interval:
+        """The density at y, which for a discrete column is its probability."""
+        fit, column, measures = self._fit, self._column, self._measures
+        values = read_rows(fit.family, fit.table, y, (column,))
+
+        def at(rows: Table, index: np.ndarray) -> np.ndarray:
+            both = rows.rows(np.arange(len(index)) % len(rows.values)).with_column(
+                column, values.rows(index)
+            )
+            joint, alone = (log_sums(self._log_weights(t), measures.owners) for t in (both, rows))
+            return np.exp(joint - alone)
+
+        return self._over(len(values.values), at, level)
+
+    def cdf(self, y: Any, level: float = 0.95) -> Interval:
+        """The probability of y or less."""
+        y = _numbers("x", y)
+        if self._support:
+            own = self._support.select([self._column])
+            inside = own.forward(Table(y[:, None], None))[0].values[:, 0]
+            y = np.where(y <= own.low, -np.inf, np.where(y >= own.high, np.inf, inside))
+        return self._over(
+            len(y), lambda rows, index: self._cdf(*self._mixture(rows), y[None, index]), level
+        )
+
+    def quantile(self, q: Any, level: float = 0.95) -> Interval:
+        """The least value whose cdf reaches q."""
+        q = _numbers("q", q)
+        if not ((q > 0) & (q < 1)).all():
+            raise ValueError(f"q must lie between 0 and 1, such as 0.9, but is {q}.")
+
+        def at(rows: Table, index: np.ndarray) -> np.ndarray:
+            law, weights = self._mixture(rows)
+            target = np.tile(q[index], (len(self._fit.new), 1))
+            return self._inverse(
+                law, lambda y: self._cdf(law, weights, y[self._measures.owners]), target
+            )
+
+        return self._over(len(q), at, level)
+
+    def mean(self, level: float = 0.95) -> Interval:
+        """The mean. A bounded column may have none, so for that it is the median."""
+        if self._support:
+            return self.quantile(0.5, level)
+
+        def at(rows: Table, _: np.ndarray) -> np.ndarray:
+            law, weights = self._mixture(rows)
+            return self._sum(weights, law.mean)
+
+        return self._over(1, at, level)
+
+    def _predictive(self, level: float) -> Interval:
+        """The mean of a new value, and an interval for it."""
+        parts = []
+        for rows, _ in self._blocks(1):
+            law, weights = self._mixture(rows)
+            marks = (np.arange(PICKED) + 0.5) / PICKED * len(self._fit.new)
+            # In the order of their means, the picks cover the components more evenly.
+            order = np.argsort(np.broadcast_to(np.nan_to_num(law.mean), weights.shape), axis=0)
+            totals = np.cumsum(np.take_along_axis(weights, order, 0), axis=0)
+            places = np.stack([np.searchsorted(total, marks) for total in totals.T], axis=1)
+            picks = np.take_along_axis(order, places, 0), np.arange(len(rows.values))
+            own = [np.broadcast_to(a, weights.shape + a.shape[2:])[picks] for a in law.parameters]
+
+            def cdf(y: np.ndarray, law: Law = law, own: Any = own) -> np.ndarray:
+                return np.stack([law.cdf(end[None], *own).mean(axis=0) for end in y])
+
+            shares = [(1 - level) / 2, (1 + level) / 2, *[0.5] * bool(self._support)]
+            ends = self._inverse(law, cdf, np.outer(shares, np.ones(len(rows.values))))
+            centre = ends[2] if self._support else self._sum(weights, law.mean).mean(axis=0)
+            parts.append([centre, *ends[:2]])
+        return Interval(*np.concatenate(parts, axis=1))
+
+    def _over(
+        self, count: int, at: Callable[[Table, np.ndarray], np.ndarray], level: float
+    ) -> Interval:
+        level = probability("level", level)
+        return Interval(
+            *np.concatenate([Interval.of(at(*b), level) for b in self._blocks(count)], 1)
+        )
+
+    def _blocks(self, count: int) -> Iterator[tuple[Table, np.ndarray]]:
+        """Some rows, or the only one, and which of so many values go with them."""
+        m = len(self._rows.values)
+        if m > 1 and count not in (1, m):
+            raise ValueError(f"There are {count} values for {m} rows. Give one, or one for each.")
+        for index in np.split(
+            np.arange(max(m, count)), range(POINT_BLOCK, max(m, count), POINT_BLOCK)
+        ):
+            yield self._rows.rows(index if m > 1 else [0]), index % count
+
+    def _log_weights(self, rows: Table) -> np.ndarray:
+        """Of each component together with each row, (components, rows)."""
+        with np.errstate(divide="ignore"):
+            logs = np.log(self._measures.weights)[:, None]
+        if rows.gaps.all():
+            return np.tile(logs, len(rows.values))
+        ((data, shift),) = self._fit.blocks(rows)
+        return (
+            logs
+            + log_densities(self._fit.family, self._measures.atoms, data)[:, : len(shift)]
+            + shift
+        )
+
+    def _mixture(self, rows: Table) -> tuple[Law, np.ndarray]:
+        """Each component's law of the column, and its weight within its draw, given each row."""
+        fit, owners = self._fit, self._measures.owners
+        working = fit.support.forward(rows)[0] if fit.support else rows
+        with np.errstate(all="ignore"):  # a vague base draws atoms that overflow, and weigh nothing
+            law = fit.family.column_law(self._measures.atoms, fit.units, working, self._column)
+        if not fit.family.drawable(rows)[:, self._column].all():
+            raise ValueError(
+                f"The law of {rows.names[self._column]!r} depends on columns that are given, and "
+                "they are missing. Pass them as x, in posterior.conditional(x, response)."
+            )
+        logs = self._log_weights(rows)
+        return law, np.exp(logs - log_sums(logs, owners)[owners])
+
+    def _sum(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(weights * np.where(weights > 0, values, 0), self._starts)
+
+    def _cdf(self, law: Law, weights: np.ndarray, y: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return self._sum(weights, np.nan_to_num(law.cdf(y, *law.parameters), nan=0.5)).clip(
+                0, 1
+            )
+
+    def _inverse(
+        self, law: Law, cdf: Callable[[np.ndarray], np.ndarray], target: np.ndarray
+    ) -> np.ndarray:
+        centre, spread = (a[self._column] for a in self._fit.units)
+        low = np.full(target.shape, -REACH)
+        for width in 2 * REACH / 2.0 ** np.arange(1, HALVINGS + 1):
+            low += width * (cdf(centre + spread * np.sinh(low + width)) < target)
+        found = law.snap(centre + spread * np.sinh(low + width))
+        return self._support.inverse(found, self._column) if self._support else found
+
+    @functools.cached_property
+    def _starts(self) -> np.ndarray:
+        return self._measures.starts
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        values = np.asarray(given, float)
+        if (
+            values.size
+            and max(values.shape, default=1) == values.size
+            and not np.isnan(values).any()
+        ):
+            return values.ravel()
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be a number or a list of numbers, with no gaps.")

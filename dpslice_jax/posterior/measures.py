@@ -1,0 +1,110 @@
+"""Draws of the random measure itself, and of rows from it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from dpslice_jax._core.types import Atom
+from dpslice_jax.inference.simulation import draw_points
+from dpslice_jax.posterior.clusters import Interval
+from dpslice_jax.posterior.predictive import Predictive
+
+# For a mean, each measure draws so many rows for each of the data's, within these limits.
+ROWS_PER_ROW, FEWEST_ROWS, MOST_ROWS = 10, 4096, 100_000
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomMeasure:
+    """Draws of G, the sum of weights times point masses at atoms.
+
+    The occupied clusters come first. The unoccupied mass follows as sticks with atoms from the base
+    measure, of which the last takes the 1e-4 of it or less that is left. Then weights are 0.
+    """
+
+    weights: np.ndarray = dataclasses.field(repr=False)  # (draw, component); each row sums to 1
+    atoms: dict[str, np.ndarray] = dataclasses.field(repr=False)  # each (draw, component, ...)
+    num_clusters: np.ndarray = dataclasses.field(repr=False)  # (draw,) how many are occupied
+    rest: np.ndarray = dataclasses.field(repr=False)  # (draw,) the others' weight
+
+
+class Measures(NamedTuple):
+    """The components of all the draws, end to end."""
+
+    weights: np.ndarray
+    owners: np.ndarray  # their draws, in order
+    atoms: Atom
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, fit: Predictive) -> "Measures":
+        weights, owners, left = fit.break_sticks(rng)
+        weights, owners = np.append(weights, left), np.append(owners, np.arange(len(left)))
+        atoms, order = (
+            fit.with_fresh(rng, owners[len(fit.occupied) :]),
+            np.argsort(owners, kind="stable"),
+        )
+        return cls(weights[order], owners[order], jax.tree.map(lambda a: a[order], atoms))
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.owners, prepend=-1))
+
+    def padded(self, fit: Predictive) -> RandomMeasure:
+        places = np.arange(len(self.owners)) - self.starts[self.owners]
+
+        def spread(values: np.ndarray, fill: float) -> np.ndarray:
+            found = np.full((len(self.starts), places.max() + 1, *values.shape[1:]), fill)
+            found[self.owners, places] = values
+            return found
+
+        weights, number = spread(self.weights, 0.0), np.diff(fit.draws.offsets)
+        atoms = {
+            k: spread(a, np.nan) for k, a in fit.family.describe(self.atoms, fit.units).items()
+        }
+        rest = np.sum(weights, axis=1, where=np.arange(weights.shape[1]) >= number[:, None])
+        return RandomMeasure(weights, atoms, number, rest)
+
+    def rows(
+        self, rng: np.random.Generator, fit: Predictive, draw: int, given: Any, picked: np.ndarray
+    ) -> np.ndarray:
+        """Rows from one measure, each with what is given of its picked point."""
+        own = np.arange(*np.searchsorted(self.owners, [draw, draw + 1]))
+        chosen = rng.choice(own, len(picked), p=self.weights[own] / self.weights[own].sum())
+        return fit.decoded(draw_points(rng, fit.family, self.atoms, chosen, given, picked))
+
+
+def replicates(rng: np.random.Generator, fit: Predictive, rows: np.ndarray) -> list[np.ndarray]:
+    """From each draw, data like these rows of the table."""
+    measures, given = Measures.draw(rng, fit), fit.family.encode(fit.table.rows(rows), fit.units)
+    return [measures.rows(rng, fit, i, given, np.arange(len(rows))) for i in range(len(fit.new))]
+
+
+def rows_for_a_mean(n: int) -> int:
+    return int(np.clip(ROWS_PER_ROW * n, FEWEST_ROWS, MOST_ROWS))
+
+
+def expectation(
+    rng: np.random.Generator, fit: Predictive, function: Callable[[np.ndarray], Any], level: float
+) -> Interval:
+    measures, usable, count = (
+        Measures.draw(rng, fit),
+        fit.usable_rows(),
+        rows_for_a_mean(fit.draws.n),
+    )
+    given, means, noise = fit.family.encode(fit.table, fit.units), [], []
+    for draw in range(len(fit.new)):
+        rows = measures.rows(rng, fit, draw, given, rng.choice(usable, count))
+        values = np.asarray(function(rows[:, 0] if rows.shape[1] == 1 else rows), float)
+        if values.shape[:1] != (count,):
+            raise ValueError(
+                f"function gave shape {values.shape} for {count} rows. It must give a value, or an "
+                "array of them, for each row."
+            )
+        means.append(values.mean(axis=0))
+        noise.append(values.var(axis=0) / count)
+    # Each mean has its own Monte Carlo error, whose variance is taken off their spread.
+    centre, spread = np.mean(means, axis=0), np.var(means, axis=0)
+    kept = np.sqrt(np.maximum(spread - np.mean(noise, axis=0), 0) / np.where(spread > 0, spread, 1))
+    return Interval.of(centre + kept * (means - centre), level)

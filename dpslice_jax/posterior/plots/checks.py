@@ -1,0 +1,121 @@
+"""Whether the chains have mixed, and whether the model could have made the data."""
+
+from typing import Any
+
+import numpy as np
+
+from dpslice_jax.data.tables import some
+from dpslice_jax.inference.prior import simulate
+from dpslice_jax.posterior.measures import replicates
+from dpslice_jax.posterior.plots import style
+from dpslice_jax.posterior.plots.style import DATA, MODEL, PALE
+from dpslice_jax.posterior.result import Result
+
+TRACE_LABELS = {
+    "num_clusters": "clusters, H",
+    "num_components": "components, K",
+    "alpha": "alpha",
+    "log_likelihood": "log-likelihood",
+}
+COPIES, MOST_COPIED, MOST_ENTRIES = 100, 2000, 7
+
+
+def check(posterior: Result, ax: Any, column: Any, prior: bool) -> Any:
+    (x,) = style.pick(posterior, column, 1, style.of_kind(posterior, "real", "discrete"))
+    if x.kind == "given":
+        raise ValueError(f"Column {x.name!r} is given, so it is not simulated. Pick another.")
+    fit, rng = posterior._predictive(None, COPIES), np.random.default_rng(0)
+    rows = np.flatnonzero(~np.isnan(x.values))
+    rows = rows[style.sample(len(rows), MOST_COPIED)]
+    if prior:
+        given = fit.family.encode(fit.table.rows(rows), fit.units)
+        copies = list(fit.decoded(simulate(rng, fit.family, fit.draws.process, given, COPIES)[3]))
+    else:
+        copies = replicates(rng, fit, rows)
+    values, ax = [copy[:, x.position] for copy in copies], style.axes(ax)
+    label = f"from the {'prior' if prior else 'posterior'}"
+    if x.levels:
+        place = {level: k for k, level in enumerate(x.levels)}
+        values = [np.array([place.get(level, -1) for level in copy]) for copy in values]
+    if x.kind == "discrete":
+        shares = np.quantile(
+            [x.shares(copy.astype(float)) for copy in values], [0.05, 0.5, 0.95], axis=0
+        )
+        ax.bar(x.places(), x.shares(x.values[rows]), color=PALE, label="data")
+        ax.vlines(x.places(), shares[0], shares[2], color=MODEL, label=f"90% of copies\n{label}")
+        ax.plot(x.places(), shares[1], ".", color=MODEL)
+        ax.set_ylabel("share of the rows")
+    else:
+        grid = x.grid(300, 1.0 if prior else 0.12)
+        below = [
+            np.searchsorted(np.sort(a.astype(float)), grid, "right") / len(a)
+            for a in (x.values[rows], *values)
+        ]
+        ax.plot(grid, np.transpose(below[1:]), color=MODEL, alpha=0.15, linewidth=0.7)
+        ax.plot(grid, below[0], color="black", label="data")
+        ax.plot([], [], color=MODEL, alpha=0.5, label=f"copies {label}")
+        ax.set(ylabel="share of the rows at or below", xlim=(grid[0], grid[-1]))
+    x.label(ax.xaxis)
+    style.legend(ax)
+    return ax
+
+
+def num_clusters(posterior: Result, ax: Any) -> Any:
+    ax, trace = style.axes(ax), posterior.num_clusters
+    values = np.arange(trace.min(), trace.max() + 1)
+    shares = (
+        np.stack([np.bincount(c - values[0], minlength=len(values)) for c in trace])
+        / trace.shape[1]
+    )
+    ax.bar(values, shares.mean(axis=0), color=MODEL, alpha=0.6, label="all chains")
+    if len(trace) > 1:
+        ax.plot(
+            np.tile(values, len(trace)),
+            shares.ravel(),
+            ".",
+            color=DATA,
+            markersize=3,
+            label="each chain",
+        )
+        _legend_above(ax)
+    name = "occupied clusters, H" if posterior._groups is None else "groups"
+    ax.set(
+        xlabel=name,
+        ylabel="posterior probability",
+        xlim=(values[0] - 1, values[-1] + 1),
+        ylim=(0, None),
+    )
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax
+
+
+def trace(posterior: Result, ax: Any, name: str) -> Any:
+    every = {k: getattr(posterior, k) for k in TRACE_LABELS} | posterior.hyperparameters
+    if name not in every:
+        raise ValueError(f"name must be one of {some(list(every), 20)}, but is {name!r}.")
+    ax, values = style.axes(ax), every[name].reshape(*every[name].shape[:2], -1)
+    ax.set(xlabel="draw", ylabel=style.plain(TRACE_LABELS.get(name, name)))
+    if values.shape[2] > 1:  # then a colour is an entry, in all its chains
+        entries = posterior._family.entry_names(name, posterior._table.names)
+        for k, entry in enumerate(entries[:MOST_ENTRIES]):
+            ax.plot(values[..., k].T, color=style.colour(k), linewidth=0.5, alpha=0.5)
+            ax.plot([], [], color=style.colour(k), label=style.plain(entry))
+        ax.set_yscale("log")
+        style.legend(
+            ax, title=f"the first of {len(entries)}" if len(entries) > MOST_ENTRIES else None
+        )
+        return ax
+    for chain, series in enumerate(values[..., 0]):
+        ax.plot(series, color=style.colour(chain), linewidth=0.6, alpha=0.7, label=f"chain {chain}")
+    if values.dtype.kind == "i":
+        ax.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    if 1 < len(values) <= 6:
+        _legend_above(ax)
+    return ax
+
+
+def _legend_above(ax: Any) -> None:
+    tight = {"handlelength": 1, "columnspacing": 1}
+    ax.legend(
+        ncols=6, fontsize="small", frameon=False, loc="lower left", bbox_to_anchor=(0, 1), **tight
+    )

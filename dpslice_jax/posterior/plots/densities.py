@@ -1,0 +1,146 @@
+"""Densities, and one column's curve against another."""
+
+from typing import Any
+
+import numpy as np
+
+from dpslice_jax.posterior.answers import Answers
+from dpslice_jax.posterior.plots import style
+from dpslice_jax.posterior.plots.style import DATA, DRAWS, MODEL, PALE, SECOND, Column
+
+
+def density(posterior: Answers, ax: Any, columns: Any, level: float) -> Any:
+    default = style.of_kind(posterior, "real") or style.of_kind(posterior, "discrete")[:1]
+    shown = style.pick(posterior, columns, 2, default)
+    if [column.kind for column in shown] not in (["real"], ["real", "real"], ["discrete"]):
+        raise ValueError(
+            "plot_density shows one discrete column, or one or two real ones that the family "
+            "models. Pick one with columns=, or use plot_clusters."
+        )
+    names, x = [column.name for column in shown], shown[0]
+
+    def band(at: Any) -> Any:
+        try:
+            return posterior.density_band(at, level, columns=names, num_draws=DRAWS)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} plot_check and plot_response can show this column."
+            ) from error
+
+    if len(shown) == 2:
+        ax = _contours(ax, band, x, shown[1], level)
+    else:
+        ax = (_masses if x.kind == "discrete" else _curve)(ax, band, x, level)
+    x.label(ax.xaxis)
+    style.legend(ax)
+    return ax
+
+
+def _curve(ax: Any, band: Any, column: Column, level: float) -> Any:
+    x, n = column.grid(400), len(column.seen)
+    (mean, lower, upper), ax = band(x), style.axes(ax)
+    edges = np.linspace(x[0], x[-1], int(np.clip(3 * n**0.5, 15, 80)))
+    ax.hist(
+        column.seen,
+        edges,
+        weights=np.full(n, 1 / (n * (edges[1] - edges[0]))),
+        color=PALE,
+        label="data",
+    )
+    ax.fill_between(
+        x, lower, upper, color=MODEL, alpha=0.3, linewidth=0, label=f"{style.percent(level)} band"
+    )
+    ax.plot(x, mean, color=MODEL, label="posterior mean")
+    ax.set(ylabel="density", xlim=(x[0], x[-1]))
+    return ax
+
+
+def _masses(ax: Any, band: Any, column: Column, level: float) -> Any:
+    x = column.places()
+    (mean, lower, upper), ax = band(list(column.levels or x)), style.axes(ax)
+    ax.bar(x, column.shares(column.seen), color=PALE, label="data")
+    ax.vlines(x, lower, upper, color=MODEL, alpha=0.5, label=f"{style.percent(level)} interval")
+    ax.plot(x, mean, ".", color=MODEL, label="posterior mean")
+    ax.set_ylabel("probability")
+    return ax
+
+
+def _contours(ax: Any, band: Any, first: Column, second: Column, level: float) -> Any:
+    x, y = np.meshgrid(first.grid(64), second.grid(64))
+    mean, lower, upper = (a.reshape(x.shape) for a in band(np.column_stack([x.ravel(), y.ravel()])))
+    ax, heights, rows = (
+        style.axes(ax),
+        np.sort(mean, axis=None)[::-1],
+        style.sample(len(first.values)),
+    )
+    size = style.dot_size(len(rows)) / 2
+    ax.scatter(first.values[rows], second.values[rows], size, "0.5", linewidths=0, label="data")
+    for mass, colour in ((0.5, SECOND), (0.9, MODEL)):
+        height = heights[np.searchsorted(np.cumsum(heights), mass * heights.sum())]
+        # The contour may run wherever its height lies inside the band.
+        inside = np.minimum(upper - height, height - lower) / heights[0]
+        ax.contourf(x, y, inside, [0, np.inf], colors=colour, alpha=0.25)
+        ax.contour(x, y, mean, [height], colors=colour)
+        ax.plot([], [], color=colour, label=f"{mass:.0%} of the mass")
+    ax.fill([], [], color="0.5", alpha=0.3, linewidth=0, label=f"{style.percent(level)} band")
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    second.label(ax.yaxis)
+    return ax
+
+
+def response(posterior: Answers, ax: Any, along: Any, column: Any, level: float) -> Any:
+    (x,), (y,), table = (
+        style.pick(posterior, along, 1),
+        style.pick(posterior, column, 1),
+        posterior._table,
+    )
+    if x.position == y.position:
+        raise ValueError(f"x and response are both {x.name!r}. Give two columns.")
+    discrete = x.kind == "discrete"
+    whole = x.kind == "given" and not (x.seen % 1).any()  # such as trials
+    at = x.places() if discrete else np.unique(x.grid(100, 0).round()) if whole else x.grid(100, 0)
+    # What is given cannot be summed out, so it is held at its median.
+    held = [
+        j
+        for j in style.of_kind(posterior, "given")
+        if j != x.position and not table.gaps[:, j].all()
+    ]
+    medians = [np.nanquantile(table.values[:, j], 0.5, method="lower") for j in held]
+    rows = [[value, *medians] for value in x.levels or at]
+    given = [table.names[j] for j in (x.position, *held)]
+    law = posterior.conditional(rows, y.name, given=given, num_draws=DRAWS // 2)
+    (mean, lower, upper), (_, least, most), ax = (
+        law.mean(level),
+        law._predictive(level),
+        style.axes(ax),
+    )
+    share, shown = style.percent(level), style.sample(len(x.values))
+    centre = "median" if law._support else "mean"
+    for ends, alpha, label in (
+        ((least, most), 0.15, "a new value"),
+        ((lower, upper), 0.45, f"the {centre}"),
+    ):
+        look = {"color": MODEL, "alpha": alpha, "label": f"{share} for {label}"}
+        if x.levels:
+            ax.vlines(at, *ends, linewidth=10, **look)
+        else:
+            ax.fill_between(at, *ends, linewidth=0, **look)
+    size = style.dot_size(len(shown)) / 2
+    ax.scatter(
+        x.jittered(shown),
+        table.values[shown, y.position],
+        size,
+        DATA,
+        alpha=0.6,
+        linewidths=0,
+        label="data",
+    )
+    ax.plot(at, mean, "_" if x.levels else "-", color=MODEL, markersize=20, label=centre)
+    x.label(ax.xaxis)
+    # Where there is no data the bands can be so wide that they would flatten the rest.
+    seen = table.values[:, y.position]
+    low, high = np.nanmin(seen), np.nanmax(seen)
+    limits = np.clip(ax.get_ylim(), low - 0.3 * (high - low or 1), high + 0.3 * (high - low or 1))
+    ax.set(ylabel=style.plain(y.name), ylim=limits)
+    style.legend(ax, title="the rest at their medians" if held else None, title_fontsize="small")
+    return ax

@@ -1,0 +1,104 @@
+"""What each cluster is like, column by column."""
+
+from typing import Any
+
+import numpy as np
+
+from dpslice_jax.posterior.clusters import ClusterTable, Interval, by_entry
+from dpslice_jax.posterior.plots import style
+from dpslice_jax.posterior.result import Result
+
+MOST_PANELS, PANELS_ACROSS, MOST_CLUSTERS, MOST_LEVELS = 20, 4, 10, 10
+
+
+def profiles(posterior: Result, columns: Any, level: float, loss: str) -> Any:
+    shown = style.pick(posterior, columns, MOST_PANELS)
+    table = posterior.clusters(level, loss=loss)
+    panels = [panel for column in shown for panel in _panels(posterior, table, column)]
+    if not any(table._entries.values()):  # the user's own parameters belong to no column
+        panels = [(name, None, a) for name, a in by_entry(table.parameters, table._entries).items()]
+    if not panels:
+        raise ValueError("The clusters have no parameters for those columns. Pick modelled ones.")
+    panels, number = panels[:MOST_PANELS], min(len(table), MOST_CLUSTERS)
+    across, places = min(len(panels), PANELS_ACROSS), np.arange(number)
+    down = -(-len(panels) // across)
+    size = 1.5 + 2.3 * across, down * (1.2 + 0.25 * number)
+    _, grid = style.pyplot().subplots(
+        down, across, figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    for ax, (title, levels, found) in zip(grid.flat, panels, strict=False):
+        style.axes(ax).set_xlabel(style.plain(title))
+        mean, lower, upper = (a[:number] for a in found)
+        if levels:
+            _shares(ax, levels, mean)
+        else:
+            colours = [*map(style.colour, range(number))]
+            ax.hlines(places, lower, upper, colours)
+            ax.scatter(mean, places, 25, colours)
+    for ax in grid.flat[len(panels) :]:
+        ax.set_axis_off()
+    grid[0, 0].set_yticks(places, [f"{k} (n = {table.size[k]:,})" for k in places])
+    grid[0, 0].set_ylim(number - 0.4, -0.6)
+    return grid
+
+
+def _panels(
+    posterior: Result, table: ClusterTable, column: style.Column
+) -> list[tuple[str, Any, Interval]]:
+    """A title, the levels if there are any, and the parameter."""
+    found: list[tuple[str, Any, Interval]] = []
+    family = posterior._family
+    for name, entries in table._entries.items():
+        short, interval = family.short_name(name), table.parameters[name]
+        if column.levels:
+            levels = {
+                i: e[len(column.name) + 1 :]
+                for i, e in enumerate(entries)
+                if e.startswith(f"{column.name}=")
+            }
+            if levels and short == "probability":
+                found.append(
+                    (
+                        column.name,
+                        [*levels.values()],
+                        Interval(*(a[:, [*levels]] for a in interval)),
+                    )
+                )
+        elif family.response_of(name) == column.position and "intercept" in entries:
+            found.append(
+                (f"intercept of {column.name}", None, Interval(*(a[:, 0] for a in interval)))
+            )
+        elif column.name in entries and not short.endswith("variance"):
+            own = Interval(*(a[:, entries.index(column.name)] for a in interval))
+            found.append((f"{short} of {column.name}", None, own))
+    return found
+
+
+def _shares(ax: Any, levels: list[str], chances: np.ndarray) -> None:
+    if len(levels) > MOST_LEVELS:
+        kept = np.sort(np.argsort(-chances.max(axis=0))[: MOST_LEVELS - 1])
+        levels = [*(levels[k] for k in kept), "others"]
+        chances = np.column_stack([chances[:, kept], 1 - chances[:, kept].sum(axis=1)])
+    colours = style.pyplot().get_cmap("cividis")(np.linspace(0.05, 0.95, len(levels)))
+    starts = np.cumsum(chances, axis=1) - chances
+    for name, share, start, colour in zip(levels, chances.T, starts.T, colours, strict=True):
+        ax.barh(
+            range(len(share)),
+            share,
+            left=start,
+            color=colour,
+            edgecolor="white",
+            linewidth=0.5,
+            label=style.plain(name),
+        )
+    ax.set_xlim(0, 1)
+    across = int(np.clip(34 // (max(map(len, levels)) + 4), 1, len(levels)))
+    tight = {"handlelength": 0.8, "handletextpad": 0.3, "columnspacing": 0.7, "borderpad": 0}
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=across,
+        frameon=False,
+        fontsize="x-small",
+        **tight,
+    )
