@@ -91,8 +91,10 @@ def _find(backend: Backend, function: Any, static: Any, structure: Any, shapes: 
         text = _described((backend, function, static, structure, shapes))
     except _Foreign:
         text = _described(backend) + lowered().as_text()
-        if "callback" in text:  # which points into this process
+        held = _held_apart(lowered()) if "jax.const" in text else ""
+        if "callback" in text or held is None:  # a callback points into this process
             return Program(lowered().compile(), results[0], x64)
+        text += held
     key = hashlib.sha256(repr((text, _settings(), _machine(), _SOURCES)).encode()).hexdigest()
     if _SOURCES and (content := store.read(key)):
         with contextlib.suppress(Exception):  # whatever went wrong, compiling mends it
@@ -106,6 +108,14 @@ def _find(backend: Backend, function: Any, static: Any, structure: Any, shapes: 
             saved = serialize_executable.serialize(executable)
             store.write(key, pickle.dumps((saved, None if traced_first else results[0])))
     return Program(executable, results[0], x64)
+
+
+def _held_apart(lowered: Any) -> str | None:
+    """A digest of the arrays that newer JAX leaves out of the text, or None if it hides them."""
+    with contextlib.suppress(AttributeError, TypeError):
+        arrays = [np.asarray(a).tobytes() for a in lowered._lowering.const_args]
+        return hashlib.sha256(b"".join(arrays)).hexdigest() if arrays else None
+    return None
 
 
 @functools.cache

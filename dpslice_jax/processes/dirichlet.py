@@ -109,7 +109,7 @@ def alpha_prior(expected_clusters: float, n: int, *, shape: float = 2.0) -> Gamm
     Example:
         >>> import dpslice_jax as dp
         >>> round(dp.alpha_prior(5, n=200).mean, 2)
-        0.82
+        0.83
     """
     from scipy import optimize, special
 

@@ -203,7 +203,7 @@ def test_the_cluster_table_describes_the_species():
         table.to_pandas().loc[(1, "mean body_mass_g"), "mean"]
         == table.parameters["mean"].mean[1, 3]
     )
-    assert "variance bill_depth_mm" in str(table)
+    assert "sd bill_depth_mm" in str(table)
 
 
 def test_screening_many_rows_gives_the_labels_of_all_the_draws():
