@@ -2,7 +2,7 @@
 
 from dpslice_jax import bounds, datasets, families
 from dpslice_jax._backend import PerformanceWarning
-from dpslice_jax._core.parameters import GammaPrior
+from dpslice_jax._core.parameters import BetaPrior, GammaPrior
 from dpslice_jax.api.posterior import Posterior, load
 from dpslice_jax.api.sample import sample
 from dpslice_jax.data.tables import DataWarning
@@ -11,18 +11,22 @@ from dpslice_jax.inference.diagnostics import ConvergenceWarning
 from dpslice_jax.inference.empirical_bayes import empirical_bayes
 from dpslice_jax.inference.methods import TruncationWarning
 from dpslice_jax.inference.prior import prior_sampler, sample_prior
-from dpslice_jax.processes import DirichletProcess
+from dpslice_jax.processes import DirichletProcess, FiniteMixture, HierarchicalDP, PitmanYor
 from dpslice_jax.processes.dirichlet import alpha_prior
 from dpslice_jax.samplers.state import grow
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BetaPrior",
     "ConvergenceWarning",
     "DataWarning",
     "DirichletProcess",
+    "FiniteMixture",
     "GammaPrior",
+    "HierarchicalDP",
     "PerformanceWarning",
+    "PitmanYor",
     "Posterior",
     "TruncationWarning",
     "alpha_prior",

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gamma
 
-from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax._core.arguments import count, generator
 from dpslice_jax._core.parameters import checked
+from dpslice_jax.processes import DirichletProcess
 
 __all__ = [
     "almost_sure_constant",
@@ -26,6 +27,8 @@ __all__ = [
     "tail_bound",
     "truncation_error",
 ]
+
+MOST_STICKS = 10**6
 
 
 def _within(name: str, value: Any, low: float, high: float = np.inf, closed: bool = False) -> Any:
@@ -100,25 +103,48 @@ class Simulation(NamedTuple):
     smallest_slice: np.ndarray  # (draw,)
 
 
-def simulate_overhead(key: Any, sizes: Any, alpha: float, num_samples: int = 1000) -> Simulation:
-    """Independent draws of K - H and the smallest slice, given the sizes of the clusters."""
-    rng, draws = np.random.default_rng(seed_of(key)), count("num_samples", num_samples)
+def simulate_overhead(
+    key: Any, sizes: Any, alpha: float, num_samples: int = 1000, *, discount: float = 0.0
+) -> Simulation:
+    """Independent draws of K - H and the smallest slice, given the sizes of the clusters.
+
+    With a `discount` they are for Algorithm 2 under Pitman-Yor, where no bound holds. Sticks are
+    then broken one by one, and a draw that needs over a million of them is given as infinite.
+    """
+    rng, draws = generator(key), count("num_samples", num_samples)
     sizes = np.atleast_1d(checked("sizes", sizes, positive=True, max_ndim=1))
     if not len(sizes) or (sizes % 1).any():
         raise ValueError("sizes must hold the number of points in each cluster, as whole numbers.")
     alpha = checked("alpha", alpha, positive=True)
+    discount = _within("discount", checked("discount", discount), 0, 1, closed=True)
     lowest, total = np.full(draws, np.inf), np.zeros(draws)
     for part in np.array_split(sizes, min(len(sizes), 1 + len(sizes) * draws // 2**22)):
-        weights = rng.gamma(part, size=(draws, len(part)))
+        weights = rng.gamma(part - discount, size=(draws, len(part)))
         # The least of m uniforms is Beta(1, m).
         least = -np.expm1(-rng.standard_exponential(weights.shape) / part)
         lowest, total = (
             np.minimum(lowest, (weights * least).min(axis=1)),
             total + weights.sum(axis=1),
         )
-    rest = rng.gamma(alpha, size=draws)
-    sticks = 1 + rng.poisson(alpha * np.log(np.maximum(rest / lowest, 1)))
+    opening = alpha + discount * len(sizes)
+    rest = rng.gamma(opening, size=draws)
+    if discount:
+        sticks = np.array([_count_sticks(rng, opening, discount, x) for x in lowest / rest])
+    else:
+        sticks = 1 + rng.poisson(alpha * np.log(np.maximum(rest / lowest, 1)))
     return Simulation(np.where(rest > lowest, sticks, 0), lowest / (total + rest))
+
+
+def _count_sticks(rng: np.random.Generator, alpha: float, discount: float, share: float) -> float:
+    """How many sticks leave no more than this share."""
+    done, left = 0, 1.0
+    while done < MOST_STICKS:
+        turns = np.arange(done + 1, min(2 * done + 64, MOST_STICKS) + 1)
+        lefts = left * np.cumprod(rng.beta(alpha + discount * turns, 1 - discount))
+        if lefts[-1] <= share:
+            return float(turns[np.argmax(lefts <= share)])
+        done, left = turns[-1], lefts[-1]
+    return np.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,6 +165,11 @@ def compare_overhead(posterior: Any, delta: float = 0.01) -> Comparison:
         raise ValueError(
             f"The bound is for the slice samplers, but this run used {posterior.method!r}. "
             "Sample with method='slice'."
+        )
+    if not isinstance(process := posterior._draws.process, DirichletProcess):
+        raise ValueError(
+            f"The bound is for the Dirichlet process, but this run used {type(process).__name__}. "
+            "Its overhead is posterior.num_components - posterior.num_clusters."
         )
     overhead = posterior.num_components - posterior.num_clusters
     alpha = np.maximum(posterior.alpha, np.finfo(np.float32).tiny)  # a learned one may underflow

@@ -37,7 +37,9 @@ def test_examples_run(page):
     exec(compile("\n".join(examples), page.name, "exec"), {})
 
 
-@pytest.mark.slow_except("DirichletProcess", "sample_prior", "empirical_bayes", "alpha_prior")
+@pytest.mark.slow_except(
+    "Dirichlet", "Pitman", "Finite", "Hier", "sample_prior", "empirical", "alpha"
+)
 @pytest.mark.parametrize(
     "documented",
     [
@@ -46,6 +48,9 @@ def test_examples_run(page):
         dp.sample_prior,
         dp.empirical_bayes,
         dp.DirichletProcess,
+        dp.PitmanYor,
+        dp.FiniteMixture,
+        dp.HierarchicalDP,
         dp.alpha_prior,
         dp.load,
         interop.dp_mixture,

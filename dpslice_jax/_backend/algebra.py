@@ -1,4 +1,4 @@
-"""Products, factors and solves of one small matrix, in three forms."""
+"""What a family asks of the device, in three forms: counts, and one small matrix's algebra."""
 
 import functools
 import math
@@ -24,6 +24,12 @@ def diagonal(matrix: Array) -> Array:
 
 class Algebra:
     """By XLA's library routines."""
+
+    def histogram(self, codes: Array, size: int, counted: Array | None = None) -> Array:
+        """How often each of 0 to `size - 1` occurs, in int32. Negative codes are left out, and so
+        are those that are not `counted`."""
+        counts = jnp.zeros(size, jnp.int32).at[codes]
+        return counts.add(_ones(codes, counted), mode="clip", wrap_negative_indices=False)
 
     def matmul(self, a: Array, b: Array) -> Array:
         """A matrix product at full precision, which is not a GPU's default."""
@@ -58,6 +64,15 @@ class Algebra:
 
 class LoopedAlgebra(Algebra):
     """By plain loops and sums, which one compiled function can hold."""
+
+    def histogram(self, codes: Array, size: int, counted: Array | None = None) -> Array:
+        ones = _ones(codes, counted)
+
+        def add(i: Array, counts: Array) -> Array:
+            code = tiles.at(codes, i)
+            return tiles.put(counts, code, tiles.at(counts, code) + tiles.at(ones, i))
+
+        return tiles.repeat(len(codes), add, jnp.zeros(size, jnp.int32))
 
     def matmul(self, a: Array, b: Array) -> Array:
         # Inside one function XLA's own product is not vectorised, and these sums are.
@@ -130,6 +145,10 @@ class UnrolledAlgebra(Algebra):
 
 
 LIBRARY, LOOPED, UNROLLED = Algebra(), LoopedAlgebra(), UnrolledAlgebra()
+
+
+def _ones(codes: Array, counted: Array | None) -> Array:
+    return ((codes >= 0) if counted is None else (codes >= 0) & counted).astype(jnp.int32)
 
 
 def _lifted(matrix: Array) -> Array:

@@ -90,7 +90,7 @@ class Arrays(Backend):
         log_weights: Array,
     ) -> Array:
         def log_prior(start: Array, batch: Batch) -> Array:
-            return tiles.read(log_weights, start, batches.tile_size(rows))[:, None]
+            return batch.of_points(rows, tiles.read(log_weights, start, batches.tile_size(rows)))
 
         labels = _allocate(uniforms, family, rows, atoms, extent, log_prior, None)
         return jnp.where(tiles.slots_from(0, rows.padded) < rows.n, labels, -1)
@@ -134,6 +134,15 @@ class Arrays(Backend):
 
     def scatter(self, array: Array, index: Array, values: Array, wanted: Array) -> Array:
         return batches.scatter(array, index, values, wanted)
+
+    def rank(self, codes: Array, n: Array, size: int) -> tuple[Array, Array]:
+        ids = tiles.slots_from(0, len(codes))
+        ordered, order = lax.sort(
+            (jnp.where(ids < n, codes, size), ids), num_keys=1, is_stable=True
+        )
+        first = lax.cummax(jnp.where(ordered != jnp.roll(ordered, 1), ids, 0))
+        earlier = ids.at[order].set(ids - first, unique_indices=True, wrap_negative_indices=False)
+        return self.algebra.histogram(jnp.where(ids < n, codes, -1), size), earlier
 
     def running_count(self, counts: Array) -> Array:
         return batches.running_count(counts)

@@ -38,6 +38,8 @@ class Padded(Protocol):
     def padded(self) -> int: ...
     @property
     def width(self) -> int: ...
+    @property
+    def sites(self) -> Array: ...
 
 
 class Formulas(Protocol):
@@ -169,7 +171,10 @@ class Backend(abc.ABC):
         extent: Array,
         log_weights: Array,
     ) -> Array:
-        """Give each point a slot below `extent`, in proportion to weight times likelihood."""
+        """Give each point a slot below `extent`, in proportion to weight times likelihood.
+
+        The weights are (slots,), or (slots, sites) if the rows have sites.
+        """
 
     @abc.abstractmethod
     def for_slots(
@@ -203,6 +208,11 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def scatter(self, array: Array, index: Array, values: Array, wanted: Array) -> Array:
         """Set `array[index] = values` where `wanted`. Those indices are distinct."""
+
+    @abc.abstractmethod
+    def rank(self, codes: Array, n: Array, size: int) -> tuple[Array, Array]:
+        """How often each of 0 to `size - 1` occurs among the first n codes, and for each of those
+        codes how many equal ones come before it."""
 
     @abc.abstractmethod
     def running_count(self, counts: Array) -> Array:

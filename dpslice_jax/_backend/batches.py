@@ -29,6 +29,12 @@ class Batch(NamedTuple):
     take: Callable[[Any], Any]  # their part of a pytree of (..., padded) arrays
     put: Callable[[Any, Any], Any]  # such a pytree with their part replaced
 
+    def of_points(self, rows: Padded, values: Array) -> Array:
+        """Values of each slot, or of each (slot, site), as they are for these points."""
+        if values.ndim == 1:
+            return values[:, None]
+        return jnp.take(values, self.take(rows.sites), axis=1, mode="clip")
+
 
 def is_small(rows: Padded) -> bool:
     return rows.padded <= devices.SMALL

@@ -103,7 +103,7 @@ class Dense(Arrays):
         log_weights: Array,
     ) -> Array:
         def log_prior(log_weights: Array, batch: Batch) -> Array:
-            return jnp.where(batch.ids[None] < rows.n, log_weights[:, None], -jnp.inf)
+            return jnp.where(batch.ids[None] < rows.n, batch.of_points(rows, log_weights), -jnp.inf)
 
         return self._allocate(uniforms, family, rows, atoms, extent, log_weights, log_prior)
 

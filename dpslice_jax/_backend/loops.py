@@ -35,7 +35,9 @@ class Loops(Backend):
     def summarise(
         self, family: Formulas, rows: Padded, labels: Array, slots: int
     ) -> tuple[Statistics, Array]:
-        how = summaries.by_sorting if rows.width > summaries.MOST_UNSORTED else summaries.by_masks
+        one = jax.tree.leaves(jax.eval_shape(family.empty_statistics, rows.data))
+        is_wide = rows.width > summaries.MOST_UNSORTED or max(a.size for a in one) > STRIP
+        how = summaries.by_sorting if is_wide else summaries.by_masks
         return how(family, rows, labels, slots)
 
     def draw_slices(
@@ -89,7 +91,10 @@ class Loops(Backend):
         log_weights: Array,
     ) -> Array:
         def log_prior(slot: Array, first: Array) -> Array:
-            return tiles.at(log_weights, slot)
+            if log_weights.ndim == 1:
+                return tiles.at(log_weights, slot)
+            sites = tiles.read(rows.sites, first, STRIP)
+            return tiles.take(log_weights.ravel(), slot * log_weights.shape[1] + sites)
 
         return _allocate(uniforms, family, rows, atoms, extent, log_prior, lambda _: extent)
 
@@ -138,6 +143,15 @@ class Loops(Backend):
             return tiles.write(array, place[0], jnp.where(flag, value, old))
 
         return tiles.repeat(len(index), one, array)
+
+    def rank(self, codes: Array, n: Array, size: int) -> tuple[Array, Array]:
+        def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            code = tiles.at(codes, i)
+            counts = tiles.put(carry[0], code, tiles.at(carry[0], code) + 1)
+            # Reading the count after its update lets XLA update it in place.
+            return counts, tiles.put(carry[1], i, tiles.at(counts, code) - 1)
+
+        return tiles.repeat(n, add, (jnp.zeros(size, jnp.int32), jnp.zeros_like(codes)))
 
     def running_count(self, counts: Array) -> Array:
         return lax.scan(

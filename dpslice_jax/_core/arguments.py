@@ -51,3 +51,8 @@ def seed_of(key: Any) -> np.random.SeedSequence:
             "in dp.sample(0, data)."
         )
     return np.random.SeedSequence(words.ravel().tolist())
+
+
+def generator(key: Any) -> np.random.Generator:
+    """For what the host draws."""
+    return np.random.default_rng(seed_of(key))

@@ -15,6 +15,7 @@ LARGEST = {
     "capacity": 2**20,
     "truncation": 2**20,
     "levels": 10_000,
+    "the length of size_prior": 2000,
     "n": 2**31 - 1,
     "size": 2**31 - 1,
 }

@@ -1,9 +1,10 @@
-"""Model parameters: pytrees that check what the user gives, and the Gamma prior."""
+"""Model parameters: pytrees that check what the user gives, and their priors."""
 
 import dataclasses
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dpslice_jax._core.types import Parameter
@@ -87,7 +88,7 @@ def checked(
 ) -> Any:
     """The value as a float or a float64 array, or a clear error. Tracers pass unchecked."""
     if is_traced(value):
-        return jax.numpy.asarray(value, dtype=float)
+        return jnp.asarray(value, dtype=float)
     kinds = ("a number", "a number, or one for each column", "a number, a vector or a matrix")
     try:
         if value is None or isinstance(value, str | bytes):
@@ -109,6 +110,15 @@ def checked(
 class Prior(Parameters):
     """A law in the place of a parameter, which the chain then learns. It has a `mean`."""
 
+    @property
+    def precision(self) -> Parameter:
+        """Roughly that of the parameter's log, or of its logit if it is a share."""
+        raise NotImplementedError
+
+    def shifted(self, value: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The value moved by steps on that scale, and the log density there up to a constant."""
+        raise NotImplementedError
+
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         raise NotImplementedError
 
@@ -117,7 +127,8 @@ class Prior(Parameters):
 class GammaPrior(Prior):
     """A Gamma prior with mean `shape / rate`. The chain learns what it is put on.
 
-    Use it for `alpha`, for `kappa` or `scale` of the Normal families, and for Poisson's `rate`.
+    Use it for a process's concentrations, for `kappa` or `scale` of the Normal families, and for
+    Poisson's `rate`.
     """
 
     shape: Parameter
@@ -131,9 +142,45 @@ class GammaPrior(Prior):
     def mean(self) -> Parameter:
         return self.shape / self.rate
 
+    @property
+    def precision(self) -> Parameter:
+        return self.shape
+
+    def shifted(self, value: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+        moved = value * jnp.exp(steps)
+        return moved, self.shape * steps - self.rate * value * jnp.expm1(steps)
+
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.gamma(self.shape, 1 / self.rate, (count, *np.shape(self.mean)))
 
     def log_density(self, value: jax.Array) -> jax.Array:
         """Summed over the entries."""
         return jax.scipy.stats.gamma.logpdf(value, self.shape, scale=1 / self.rate).sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class BetaPrior(Prior):
+    """A Beta prior with mean `a / (a + b)`, for the `discount` of `PitmanYor`."""
+
+    a: Parameter
+    b: Parameter
+
+    def __post_init__(self) -> None:
+        self._check("a", positive=True)
+        self._check("b", positive=True)
+
+    @property
+    def mean(self) -> Parameter:
+        return self.a / (self.a + self.b)
+
+    @property
+    def precision(self) -> Parameter:
+        return self.b * self.mean
+
+    def shifted(self, value: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+        logit = jnp.log(value) - jnp.log1p(-value) + steps
+        log_density = self.a * jax.nn.log_sigmoid(logit) + self.b * jax.nn.log_sigmoid(-logit)
+        return jax.nn.sigmoid(logit), log_density
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.beta(self.a, self.b, count)

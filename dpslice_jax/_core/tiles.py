@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax._core.types import AnyArray
+from dpslice_jax._core.types import AnyArray, float_type
 
 T = TypeVar("T")
 
@@ -128,3 +128,29 @@ def lookup(values: Array, of_padding: float) -> Callable[[Array], Array]:
     return lambda labels: table.at[labels & (size - 1)].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )
+
+
+def sum_below(number: Array, terms: Callable[[Array], Array], slots: int) -> Array:
+    """The sum of `terms(a tile of slots)` over the first `number`. No empty slot is asked for.
+
+    A loop with a traced bound has no reverse-mode gradient. So the first tile, which is usually
+    all there is, stands alone, and a loop of fixed length skips what it can of the rest.
+    """
+    most = across_chains(number)
+
+    def tile(start: Array) -> Array:
+        own = slots_from(start)
+        return masked_sum(own < number, terms(jnp.where(own < number, own, 0)))
+
+    def nothing(_: Array) -> Array:
+        return jnp.zeros((), float_type())
+
+    def add(total: Array, start: Array) -> tuple[Array, None]:
+        return total + lax.cond(start < most, jax.checkpoint(tile), nothing, start), None
+
+    def rest(first: Array) -> Array:
+        starts = jnp.arange(TILE, slots, TILE, jnp.int32)
+        return lax.scan(add, nothing(first), starts)[0]
+
+    zero = jnp.int32(0)
+    return tile(zero) + lax.cond(most > TILE, jax.checkpoint(rest), nothing, zero)

@@ -6,11 +6,11 @@ from typing import Any
 from dpslice_jax._core.arguments import count, probability
 from dpslice_jax.interop.arviz import to_arviz
 from dpslice_jax.posterior import storage
-from dpslice_jax.posterior.answers import Answers
+from dpslice_jax.posterior.by_site import SiteAnswers
 from dpslice_jax.posterior.plots import checks, densities, partitions, profiles
 
 
-class Posterior(Answers):
+class Posterior(SiteAnswers):
     """Draws from the posterior of a Dirichlet process mixture. `dp.sample` makes one.
 
     Every answer is in the data's units and unaffected by label switching.
@@ -22,7 +22,9 @@ class Posterior(Answers):
         log_likelihood: Of the data, given the draw's labels and atoms, (chain, draw).
         labels: From 0 to H - 1, in a small integer type, (chain, kept draw, n).
         kept_draws: Which draws the labels belong to, (kept draw,).
-        hyperparameters: The learned parameters of the base measure, each (chain, draw, ...).
+        hyperparameters: The learned parameters of the base measure, and those of the process other
+            than alpha, each (chain, draw, ...).
+        mixture_size: A `FiniteMixture`'s components, empty ones included, (chain, draw). Else None.
         converged: Whether the chains pass the rule that ends a default run.
         num_iterations: Of each chain, warm-up included. None if its file did not record that.
         acceptance: The share of its proposals that each move accepted.
@@ -61,12 +63,16 @@ class Posterior(Answers):
         """The co-clustering matrix, ordered by cluster, of at most `max_rows` points."""
         return partitions.coclustering(self, ax, loss, count("max_rows", max_rows))
 
+    def plot_sites(self, *, loss: str = "vi", ax: Any = None) -> Any:
+        """Each site's mean weights, as a stacked bar. Of many sites, the 40 largest are shown."""
+        return partitions.sites(self, ax, loss)
+
     def plot_check(self, column: Any = None, *, prior: bool = False, ax: Any = None) -> Any:
         """One column of up to 2,000 rows, beside 100 copies from the posterior or the prior."""
         return checks.check(self, ax, column, prior)
 
     def plot_num_clusters(self, *, ax: Any = None) -> Any:
-        """The posterior of H."""
+        """The posterior of H, and of a finite mixture's size beside it."""
         return checks.num_clusters(self, ax)
 
     def plot_trace(self, name: str = "log_likelihood", *, ax: Any = None) -> Any:

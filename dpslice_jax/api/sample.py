@@ -15,13 +15,21 @@ from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.feasible import refuse_impossible_rows
 from dpslice_jax.inference.layout import Layout
 from dpslice_jax.inference.mesh import MeshPlacement
-from dpslice_jax.inference.methods import checked_truncation, choose_kernel, warn_if_binding
+from dpslice_jax.inference.methods import (
+    checked_truncation,
+    choose_kernel,
+    warn_if_binding,
+    warn_if_too_few,
+)
 from dpslice_jax.inference.model import (
     build_model,
+    check_start,
     checked_process,
     find_support,
     read_observations,
+    refuse_sites,
     review,
+    without_sites,
 )
 from dpslice_jax.inference.placement import place
 from dpslice_jax.inference.recording import Recorder, Schedule, draws_in_budget
@@ -95,7 +103,8 @@ def sample(
             It supplies the lengths that the call leaves out.
         progress: Whether to show a progress bar. Default: in a terminal or a notebook, after a
             few seconds.
-        process: The prior on partitions, such as `dp.DirichletProcess(alpha)`, in place of `alpha`.
+        process: The prior on partitions, in place of `alpha`: `dp.DirichletProcess`,
+            `dp.PitmanYor`, `dp.FiniteMixture` or `dp.HierarchicalDP`.
         target_ess: The effective draws that convergence asks for, beside an R-hat of at most 1.01.
         max_iterations: The budget of each chain, when no length is given. Default: from 160,000
             for small data down to 2,000.
@@ -118,6 +127,8 @@ def sample(
     capacity = count("capacity", capacity)
     truncation = checked_truncation(method, truncation)
     layout = None if mesh is None else Layout(mesh)
+    if layout:
+        refuse_sites(process, "A mesh", "devices would have to exchange a count for every site")
     if layout and layout.distributed and checkpoint is not None:
         raise ValueError("A checkpoint is for one process. Leave it out under jax.distributed.")
     given = {"num_warmup": num_warmup, "num_samples": num_samples, "thin": thin}
@@ -125,7 +136,8 @@ def sample(
     lengths = run_length.checked_lengths(given, max_iterations, saved)
     target_ess = run_length.checked_target(target_ess, lengths, num_chains)
     num_warmup, num_samples, thin, adaptive = lengths
-    table = read_observations(layout.own_rows(data) if layout else data, family)
+    table = read_observations(layout.own_rows(data) if layout else data, family, process)
+    process = without_sites(process)
     table = as_first_read(table, checkpoint)
     if keep_labels is not None:
         keep_labels = min(count("keep_labels", keep_labels, least=0), num_samples)
@@ -148,8 +160,10 @@ def sample(
     if layout:
         kernel = layout.fitted(kernel, method, prepared.family)
     pooled = prepared.family.encode(whole, units) if layout and layout.split else None
-    labels = starting_labels(seed, init, prepared.family, encoded, num_chains, truncation, pooled)
+    most = truncation or process.most_clusters
+    labels = starting_labels(seed, init, prepared.family, encoded, num_chains, most, pooled)
     clusters = largest(int(labels.max()) + 1)
+    check_start(process, clusters, "init")
     if truncation:
         if clusters > truncation:
             raise ValueError(
@@ -169,6 +183,7 @@ def sample(
             "key": root.words,
             "alpha": process.alpha,
             "process": None if type(process) is DirichletProcess else process,
+            "sites": table.sites and table.sites.codes,
             "method": method,
             "truncation": truncation,
             # Other families' moves may change on resuming, as all keep the same posterior.
@@ -181,7 +196,6 @@ def sample(
     chain = root, kernel, model
     placement = MeshPlacement(*chain, layout) if layout else place(*chain)
     chains = Chains(placement, states, schedule, limit, checkpoint)
-    budget = max_iterations or run_length.default_budget(model, states, placement.total)
 
     log_jacobian = log_jacobians(prepared.family, units, table).sum()
     log_jacobian += support.log_jacobian(fitted) if support else 0
@@ -198,17 +212,23 @@ def sample(
     def unfinished(recorder: Recorder) -> bool:
         return bool(largest(not convergence.has_converged(draws_of(recorder))))
 
+    def next_round(recorder: Recorder) -> Schedule | None:
+        size = placement.total, recorder.mean_clusters
+        budget = max_iterations or run_length.default_budget(model, states, *size)
+        return run_length.next_round(recorder.schedule, budget)
+
     def longer(recorder: Recorder) -> Schedule | None:
-        found = run_length.next_round(recorder.schedule, budget) if adaptive else None
+        found = next_round(recorder) if adaptive else None
         return found if found and unfinished(recorder) else None
 
     recorder = chains.run(progress, longer)
     draws = draws_of(recorder)
     if truncation:
         warn_if_binding(draws.num_clusters, truncation, placement.total)
+    warn_if_too_few(process, draws.num_clusters)
     if not adaptive or chains.interrupted:
         diagnostics.warn_of(diagnostics.find_problems(draws))
-    elif not run_length.next_round(recorder.schedule, budget) and unfinished(recorder):
+    elif not next_round(recorder) and unfinished(recorder):
         message = convergence.explanation(draws, prepared.family)
         warnings.warn(message, diagnostics.ConvergenceWarning, stacklevel=2)
     return Posterior(draws, prepared.family, units, table, support=support)

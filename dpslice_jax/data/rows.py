@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,9 @@ class Rows:
     total: Array  # () int32, the points of all shards. The other fields are this shard's
     batch: int = dataclasses.field(metadata={"static": True})
     axis: str | None = dataclasses.field(default=None, metadata={"static": True})  # of the shards
+    # Under a hierarchical process: each point's site, and each site's points. Both are padded.
+    sites: Any = None
+    site_sizes: Any = None
 
     @classmethod
     def of(cls, data: Data) -> "Rows":
@@ -51,6 +54,19 @@ class Rows:
         batch, length = devices.padding(n, _width(data))
         padded = jax.tree.map(lambda a: _pad(a, length, 0), data)
         return cls(padded, np.int32(n), np.int32(n), batch)  # type: ignore[arg-type]
+
+    def at_sites(self, codes: np.ndarray) -> "Rows":
+        sizes = np.bincount(codes, minlength=max(8, devices.bucket(int(codes.max()) + 1)))
+        sites = _pad(codes.astype(np.int32), self.padded, 0)
+        return dataclasses.replace(self, sites=sites, site_sizes=sizes.astype(np.int32))
+
+    @property
+    def num_sites(self) -> int:
+        return 0 if self.sites is None else len(self.site_sizes)
+
+    def cells(self, labels: Array) -> Array:
+        """Each point's place in a flat table of (slot, site), and a negative one on the padding."""
+        return labels * self.num_sites + self.sites
 
     @property
     def padded(self) -> int:

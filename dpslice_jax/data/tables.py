@@ -15,6 +15,17 @@ class DataWarning(UserWarning):
     """Something in the data is probably a mistake, or is treated in a way worth knowing."""
 
 
+class Sites(NamedTuple):
+    """The site of each row, under a hierarchical process."""
+
+    codes: np.ndarray  # (n,) int32; among the labels, or -1 for a new site
+    labels: tuple[Any, ...]
+    # If they came as a column of the data: its name and position, and what the whole came as.
+    name: str | None = None
+    position: int | None = None
+    origin: Origin | None = None
+
+
 class Table(NamedTuple):
     values: Any  # (n, d) float64, or a tracer
     columns: tuple[str, ...] | None  # None if the data came without names
@@ -27,6 +38,7 @@ class Table(NamedTuple):
     # The columns that have gaps in some process's rows, when several processes share the data.
     gappy: tuple[bool, ...] | None = None
     origin: Origin | None = None
+    sites: Sites | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -106,7 +118,7 @@ class Table(NamedTuple):
         found = self.select(source)
         found.values[:, np.array(source) < 0] = np.nan
         levels = found.levels and [None if j < 0 else found.levels[i] for i, j in enumerate(source)]
-        return found._replace(columns=names, levels=levels and tuple(levels))  # type: ignore[arg-type]
+        return found._replace(columns=names, levels=levels and tuple(levels), sites=self.sites)  # type: ignore[arg-type]
 
     def with_column(self, column: int, other: "Table") -> "Table":
         """With another table's only column in this one's place."""
@@ -124,7 +136,8 @@ class Table(NamedTuple):
 
     def rows(self, index: Any) -> "Table":
         rest = None if self.rest is None else self.rest[index]
-        return self._replace(values=self.values[index], rest=rest, origin=None)
+        sites = self.sites and self.sites._replace(codes=self.sites.codes[index])
+        return self._replace(values=self.values[index], rest=rest, origin=None, sites=sites)
 
     def distinct(self, column: int) -> tuple[tuple[Any, ...], np.ndarray]:
         """A column's labels or distinct numbers, and which of them each row has, or -1."""

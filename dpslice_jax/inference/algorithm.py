@@ -13,7 +13,13 @@ from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import float_type
 from dpslice_jax.inference.methods import choose_kernel
-from dpslice_jax.inference.model import build_model, checked_process, read_observations, review
+from dpslice_jax.inference.model import (
+    build_model,
+    check_start,
+    checked_process,
+    read_observations,
+    review,
+)
 from dpslice_jax.inference.starts import checked_labels, without_gaps
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers.kernel import Kernel
@@ -63,8 +69,9 @@ def slice_sampler(
         >>> bool(infos.overflow.any())
         False
     """
-    table = read_observations(data, family)
-    model, *_ = prepared = build_model(table, family, checked_process(alpha, process))
+    process = checked_process(alpha, process)
+    table = read_observations(data, family, process)
+    model, *_ = prepared = build_model(table, family, process)
     review(table, prepared.family)
     kernel = choose_kernel("slice", split_merge, model)
     advance = functools.partial(_step, kernel=kernel, forced=devices.is_forced())
@@ -98,6 +105,7 @@ def as_algorithm(
             wanted = capacity
         else:
             labels = without_gaps(checked_labels("labels", position, [(n,)]))
+            check_start(model.process, int(labels.max()) + 1, "labels")
             wanted = max(capacity, int(labels.max()) + 1)
         return jax.tree.map(jnp.asarray, initial_state(labels, model, wanted, num_warmup))
 

@@ -65,8 +65,8 @@ class Sums:
         self.shared, terms = in_float_type((shared, terms))
         self.shared = jax.device_put(self.shared)
         self.cells: programs.Program | None = None
-        if not weights.all() and weights.any():
-            terms, weights, groups = _at((terms, weights, groups), np.flatnonzero(weights))
+        used = np.flatnonzero(weights) if weights.any() else np.arange(len(weights))
+        weights, groups = weights[used], groups[used]
         # The device adds up cells of terms from one group, and the host adds up the cells.
         self.cell = 32 if len(groups) > 64 * num_groups else 4
         block = 1024 if sum(a[0].size for a in jax.tree.leaves(terms)) <= 128 else 64
@@ -77,23 +77,28 @@ class Sums:
         place = np.arange(len(groups)) + shift[groups[order]]
         padded = -(-cells.sum() * self.cell // block) * block
         index, log_weights = np.zeros(padded, int), np.full(padded, -np.inf, float_type())
-        index[place] = order
+        index[place] = used[order]
         with np.errstate(divide="ignore"):
             log_weights[place] = np.log(weights[order])
         cell_groups = np.repeat(np.arange(num_groups), cells)
         self.blocks = [
             (
                 jax.device_put((_at(terms, index[i : i + block]), log_weights[i : i + block])),
+                index[i : i + block],
                 cell_groups[i // self.cell : (i + block) // self.cell],
             )
             for i in range(0, padded, block)
         ]
 
-    def log_at(self, data: Any) -> np.ndarray:
-        """The log of each group's sum at one block of points, (group, POINT_BLOCK)."""
+    def log_at(self, data: Any, factors: np.ndarray | None = None) -> np.ndarray:
+        """The log of each group's sum at one block of points, (group, POINT_BLOCK).
+
+        `factors`, (terms, POINT_BLOCK), multiply the weights. Give them in all calls or in none.
+        """
         total = np.full((self.num_groups, POINT_BLOCK), -np.inf)
-        for (terms, log_weights), groups in self.blocks:
-            given = self.shared, terms, log_weights, data
+        for (terms, log_weights), index, groups in self.blocks:
+            own = None if factors is None else factors[index].astype(float_type())
+            given = self.shared, terms, log_weights, own, data
             self.cells = self.cells or programs.program(
                 ARRAYS, _cells, *given, log_density=self.log_density, cell=self.cell
             )
@@ -109,11 +114,13 @@ def _cells(
     shared: Any,
     terms: Any,
     log_weights: Array,
+    factors: Array | None,
     data: Array,
     log_density: Callable[..., Array],
     cell: int,
 ) -> Array:
     logs = jax.vmap(log_density, (None, 0, None))(shared, terms, data) + log_weights[:, None]
+    logs = logs if factors is None else logs + jnp.log(factors)
     # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
     return jax.nn.logsumexp(logs.reshape(-1, cell, logs.shape[1]), axis=1)

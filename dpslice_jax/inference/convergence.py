@@ -11,7 +11,6 @@ from dpslice_jax.inference import agreement
 from dpslice_jax.inference.chain_statistics import effective_draws, r_hat
 from dpslice_jax.inference.draws import Draws
 
-TRACES = ("num_clusters", "alpha", "log_likelihood")
 R_HAT_LIMIT = 1.01
 # The partition's R-hat needs this many label draws in each chain. With fewer than
 # `FULL_LABEL_DRAWS` in all, its target of effective draws shrinks in proportion.
@@ -34,8 +33,7 @@ class Measure(NamedTuple):
 
 def measures(draws: Draws) -> Iterator[Measure]:
     """The cheapest first."""
-    for name in TRACES:
-        trace = getattr(draws, name)
+    for name, trace in draws.watched.items():
         yield Measure(name, r_hat(trace), effective_draws(trace), draws.target_ess)
     chains, kept = draws.labels.shape[:2]
     if kept >= FEWEST_LABEL_DRAWS:

@@ -9,8 +9,8 @@ from dpslice_jax._core import display
 from dpslice_jax.inference import convergence
 from dpslice_jax.inference.agreement import Agreement, compare_partitions
 from dpslice_jax.inference.chain_statistics import r_hat
-from dpslice_jax.inference.convergence import TRACES
 from dpslice_jax.inference.draws import Draws
+from dpslice_jax.processes.finite_mixture import SIZE
 
 # A run of given length is the user's choice, so it draws a warning only beyond this.
 WARNING_R_HAT = 1.1
@@ -22,7 +22,7 @@ class ConvergenceWarning(UserWarning):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """Diagnostics of a run. Each dictionary but the last is keyed by the name of a trace.
+    """Diagnostics of a run. The first four dictionaries are keyed by the name of a trace.
     R-hat and ESS are rank-normalised, and have "partition" too if enough labels were kept.
 
     A trace that is the same constant in all chains has R-hat 1, and every draw counts.
@@ -37,6 +37,8 @@ class Summary:
     problems: tuple[str, ...]  # empty if the chains agree
     cluster_probabilities: dict[int, float]  # the posterior of the number of clusters
     converged: bool
+    # The same for a finite mixture's number of components, and else empty.
+    size_probabilities: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def _parts(self) -> list[display.Part]:
         rows = [["", "mean", "sd", "R-hat", "ESS"]]
@@ -55,6 +57,8 @@ class Summary:
                 ]
             )
         parts: list[display.Part] = [rows, count_table("clusters", self.cluster_probabilities)]
+        if self.size_probabilities:
+            parts.append(count_table("mixture size", self.size_probabilities))
         if not np.isnan(self.agreement):
             parts.append(
                 f"Partitions agree with ARI {self.agreement:.2f} between chains and "
@@ -70,7 +74,7 @@ class Summary:
 
 
 def summarise(draws: Draws) -> Summary:
-    traces = {name: getattr(draws, name).astype(float) for name in TRACES}
+    traces = {name: trace.astype(float) for name, trace in draws.watched.items()}
     measures = list(convergence.measures(draws))
     r_hats = {measure.name: measure.r_hat for measure in measures}
     agreement = compare_partitions(draws.labels)
@@ -81,9 +85,10 @@ def summarise(draws: Draws) -> Summary:
         ess={measure.name: measure.ess for measure in measures},
         agreement=agreement.between,
         agreement_within=agreement.within,
-        problems=_problems({name: r_hats[name] for name in TRACES}, agreement),
+        problems=_problems({name: r_hats[name] for name in traces}, agreement),
         cluster_probabilities=shares_of(draws.num_clusters),
         converged=all(measure.passes for measure in measures) and not agreement.apart,
+        size_probabilities=shares_of(draws.process_parameters.get(SIZE, np.zeros(0))),
     )
 
 
@@ -103,7 +108,7 @@ def count_table(name: str, probabilities: dict[int, float]) -> list[list[str]]:
 
 def find_problems(draws: Draws) -> tuple[str, ...]:
     """The summary's problems, without the cost of the rest."""
-    r_hats = {name: r_hat(getattr(draws, name).astype(float)) for name in TRACES}
+    r_hats = {name: r_hat(trace.astype(float)) for name, trace in draws.watched.items()}
     return _problems(r_hats, compare_partitions(draws.labels))
 
 

@@ -32,23 +32,26 @@ class Draws(NamedTuple):
     labels: np.ndarray  # (chain, kept draw, n)
     counts: np.ndarray  # (cluster,)
     atoms: Atom  # (cluster, ...) in working units
-    process_parameters: Traces = {}  # noqa: RUF012  # those learned, other than alpha
+    process_parameters: Traces = {}  # noqa: RUF012  # those that move, other than alpha
     tallies: Traces = {}  # noqa: RUF012  # each move's tries and acceptances, (chain, draw, 2)
     process: Process = DirichletProcess()  # as it was given
     method: str = "slice"
     truncation: int | None = None  # L, if the draws are from the finite model
     num_iterations: int | None = None  # of each chain, if known
     target_ess: float = 400.0
+    tables: np.ndarray | None = None  # (cluster,) over all sites, if the rows have sites
 
     def to_arrays(self, prefix: str) -> trees.Arrays:
         """All but the atoms, whose names depend on the family."""
-        return trees.named({name: getattr(self, name) for name in _PLAIN + _GROUPS}, prefix)
+        return trees.named(
+            {name: getattr(self, name) for name in (*_PLAIN, *_GROUPS, "tables")}, prefix
+        )
 
     @classmethod
     def from_arrays(cls, arrays: trees.Arrays, **rest: Any) -> "Draws":
         groups: dict[str, Any] = {name: trees.under(f"{name}/", arrays) for name in _GROUPS}
         groups |= {name: arrays[name] for name in _PLAIN}
-        return cls(**groups | rest)
+        return cls(**groups | rest, tables=arrays.get("tables"))
 
     def process_at(self, index: np.ndarray | slice = slice(None)) -> Process:
         """The process that was sampled, with each parameter an array over some kept draws."""
@@ -57,6 +60,13 @@ class Draws(NamedTuple):
         return process.replace(
             **{k: self.per_kept(v).astype(float)[index] for k, v in traces.items()}
         )
+
+    @property
+    def watched(self) -> Traces:
+        """The traces that convergence is judged on. A finite mixture's alpha has its own name."""
+        process = {"alpha": self.alpha} if "alpha" in self.process.named() else {}
+        process |= self.process_parameters
+        return {"num_clusters": self.num_clusters, **process, "log_likelihood": self.log_likelihood}
 
     @property
     def n(self) -> int:
@@ -90,10 +100,9 @@ class Draws(NamedTuple):
     def at(self, chosen: np.ndarray) -> "Draws":
         """Only some of each chain's kept draws, given in order."""
         clusters = np.isin(self.draw_of_cluster // len(self.labels), chosen)
-        counts, atoms = jax.tree.map(lambda a: a[clusters], (self.counts, self.atoms))
-        return self._replace(
-            kept=self.kept[chosen], labels=self.labels[:, chosen], counts=counts, atoms=atoms
-        )
+        own = {name: getattr(self, name) for name in ("counts", "atoms", "tables")}
+        own = jax.tree.map(lambda a: a[clusters], own)
+        return self._replace(kept=self.kept[chosen], labels=self.labels[:, chosen], **own)
 
     def samples(self, chosen: np.ndarray) -> "Draws":
         """Only some of each chain's draws, given in order, with the labels of those kept."""

@@ -32,6 +32,7 @@ from dpslice_jax.inference.model import (
     cast,
     checked_process,
     read_observations,
+    refuse_sites,
     review,
 )
 from dpslice_jax.inference.placement import Placement
@@ -108,6 +109,7 @@ def empirical_bayes(
     table = read_observations(data, family)
     family = choose_family(family, table)
     process = checked_process(alpha, process)
+    refuse_sites(process, "empirical_bayes", "its prior of a partition has no closed form")
     model, _, _, encoded = prepared = build_model(table, family, process)
     review(table, prepared.family)
     refuse_impossible_rows(prepared)
@@ -127,7 +129,9 @@ def empirical_bayes(
         return Model(model.rows, working, model.process.replace(**own))
 
     run_length.check_size(num_chains, num_steps, len(table.values), "num_steps")
-    labels = starting_labels(seed, None, prepared.family, encoded, num_chains, None)
+    labels = starting_labels(
+        seed, None, prepared.family, encoded, num_chains, process.most_clusters
+    )
     states, limit = initial_states(labels, model, 128, None, num_steps // 2, labels.max() + 1)
     free = {name: np.zeros(np.shape(given[name]), float_type()) for name in scales}
     climb, recorded = jax.tree.map(
@@ -167,6 +171,8 @@ def _chosen(learn: Any, given: dict[str, Any], family: Family) -> list[str]:
         if isinstance(value, float | np.ndarray)
         and (closed_form or name not in family.named())
         and not name.endswith("rounding_variance")  # which would only ever go to 0
+        # One data set has one M, and the steps below would leave a discount's range.
+        and name not in ("size_prior", "discount")
     ]
     names = possible if learn is None else [learn] if isinstance(learn, str) else list(learn)
     wrong = [name for name in names if name not in possible]
@@ -174,7 +180,7 @@ def _chosen(learn: Any, given: dict[str, Any], family: Family) -> list[str]:
         raise ValueError(
             f"Cannot learn {some(wrong) or 'nothing'}. Only alpha and a conjugate family's "
             f"parameters that are given as numbers can be: here, {some(possible, 20) or 'none'}. "
-            "Give a starting value for each that you want."
+            "Give a starting value for each that you want, and a BetaPrior to learn a discount."
         )
     return names
 
@@ -190,6 +196,8 @@ class _Scale:
     @classmethod
     def of(cls, name: str, start: Any, family: Family, table: Table) -> "_Scale":
         lower = family.lower_bound(name, table) if name in family.named() else 0.0
+        if name not in family.named() and not start > 0:
+            raise ValueError(f"{name} is learned by its log, so give it a positive starting value.")
         if lower > -np.inf:
             return cls(start, lower, 1.0)
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from dpslice_jax._core.arguments import count
 from dpslice_jax.families.maths.base import Likelihood, has_marginal, is_pairwise
+from dpslice_jax.processes import FiniteMixture
+from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers import kernels
 from dpslice_jax.samplers.kernel import Kernel, Step
 from dpslice_jax.samplers.state import Model
@@ -24,7 +26,7 @@ BINDING_SHARE = 0.01
 
 
 class TruncationWarning(UserWarning):
-    """Blocked Gibbs ran out of components, so its posterior is not the Dirichlet process's."""
+    """Blocked Gibbs, or the default prior of a finite mixture, ran out of components."""
 
 
 def choose_kernel(method: str, split_merge: Any, model: Model, sweeps: bool = True) -> Kernel:
@@ -38,10 +40,18 @@ def choose_kernel(method: str, split_merge: Any, model: Model, sweeps: bool = Tr
             f"{method!r} needs a conjugate family whose likelihood factors over points, which "
             f"{type(family).__name__} is not. Use method='slice'."
         )
+    if model.process.has_sites and (method != "slice" or is_pairwise(family)):
+        raise ValueError(
+            "A network's nodes have no sites here. Use another process."
+            if is_pairwise(family)
+            else f"{method!r} gives every row the same odds, so it cannot sample sites. Use "
+            "method='slice'."
+        )
     if conjugate and not (method == "slice" and sweeps):
         moves = (kernels.split_merge,)
     kernel = KERNELS[method](family, moves if split_merge is None or split_merge else ())
-    return kernels.with_gaps(kernel) if family.has_latent_gaps(model.rows.data) else kernel
+    kernel = kernels.with_gaps(kernel) if family.has_latent_gaps(model.rows.data) else kernel
+    return kernels.for_process(kernel, model.process)
 
 
 def checked_truncation(method: str, truncation: Any) -> int | None:
@@ -65,6 +75,18 @@ def warn_if_binding(num_clusters: np.ndarray, truncation: int, n: int) -> None:
         warnings.warn(
             f"The truncation binds: {share:.0%} of the draws fill all {truncation} components. "
             "Raise truncation, or use method='slice', which has none.",
+            TruncationWarning,
+            stacklevel=3,
+        )
+
+
+def warn_if_too_few(process: Process, num_clusters: np.ndarray) -> None:
+    """A list of the user's own ends where they meant it to."""
+    is_default = np.array_equal(getattr(process, "size_prior", 0), FiniteMixture().size_prior)
+    if is_default and np.mean(num_clusters >= process.most_clusters) >= BINDING_SHARE:  # type: ignore[operator]
+        warnings.warn(
+            f"The draws fill all {process.most_clusters} components that the default size_prior "
+            "allows. Give a longer one, or use a process with no end, such as dp.PitmanYor().",
             TruncationWarning,
             stacklevel=3,
         )

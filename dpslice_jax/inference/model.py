@@ -9,7 +9,7 @@ import numpy as np
 
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Data
-from dpslice_jax.data import mistakes
+from dpslice_jax.data import mistakes, sites
 from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.data.support import Support
@@ -52,28 +52,37 @@ def build_model(data: Any, family: Any, process: Process, whole: Table | None = 
     whole = whole or table
     working, units = choose_family(family, whole).prepare(whole)
     encoded = working.encode(table, units)
-    model = Model(Rows.of(encoded), cast(working), cast(process))
+    rows = Rows.of(encoded).at_sites(table.sites.codes) if table.sites else Rows.of(encoded)
+    model = Model(rows, cast(working), cast(without_sites(process)))
     return Prepared(model, units, table, encoded)
 
 
-def read_data(data: Any, family: Any) -> Table:
+def without_sites(process: Process) -> Process:
+    """Once the data is read, its sites go with the rows."""
+    return process.replace(by=None) if process.has_sites else process
+
+
+def read_data(data: Any, family: Any, process: Any = None) -> Table:
     """With no family, text that cannot be meant as categories is refused. With one, it warns."""
+    is_new, by = not isinstance(data, Table), None
+    if process and process.has_sites:
+        data, by = sites.take_sites(data, process.by)
     if family is None:
         table = read_table(data, categories=True, gaps=True)
     else:
         table = checked_family(family).read(data)
-    if not isinstance(data, Table):
+    if is_new:
         text = filter(table.is_text, table.positions(None))
         found = [m for j in text for m in mistakes.in_text(table, j, family is not None)]
         if family is None and (grave := [m.message for m in found if m.is_grave]):
             raise ValueError(_listed(grave))
         _warn(found, 4)
-    return table
+    return sites.with_sites(table, by) if by else table
 
 
-def read_observations(data: Any, family: Any) -> Table:
+def read_observations(data: Any, family: Any, process: Process | None = None) -> Table:
     """Data to be fitted."""
-    table = read_data(data, family)
+    table = read_data(data, family, process)
     if table.gaps.all():
         raise ValueError("Every value of data is missing. Check how it was read.")
     return table
@@ -125,6 +134,22 @@ def checked_process(alpha: Any, process: Any) -> Process:
     if not isinstance(process, Process):
         raise TypeError(f"process must be like dp.DirichletProcess(1.0), but is {process!r}.")
     return process
+
+
+def refuse_sites(process: Process, where: str, reason: str) -> None:
+    if process.has_sites:
+        raise ValueError(
+            f"{where} cannot take {type(process).__name__}: {reason}. Give it to dp.sample alone, "
+            "which learns both concentrations and predicts for each site."
+        )
+
+
+def check_start(process: Process, clusters: int, name: str) -> None:
+    if clusters > (process.most_clusters or clusters):
+        raise ValueError(
+            f"{name} has {clusters} clusters, but size_prior allows at most "
+            f"{process.most_clusters}. Start from fewer."
+        )
 
 
 def cast(tree: T) -> T:

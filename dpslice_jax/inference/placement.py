@@ -123,7 +123,7 @@ def _draw_bytes(states: State) -> int:
 
 def _trimmed(draws: Draw, kept: int, used: int) -> Draw:
     """Most of a draw is empty slots, which are not worth copying."""
-    clusters = jax.tree.map(lambda a: a[:kept, :, :used], (draws.counts, draws.atoms))
+    clusters = jax.tree.map(lambda a: a[:kept, :, :used], draws[1:])
     return Draw(draws.labels[:kept], *clusters)
 
 

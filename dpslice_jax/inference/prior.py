@@ -8,15 +8,22 @@ import numpy as np
 
 from dpslice_jax import streams
 from dpslice_jax._core import limits
-from dpslice_jax._core.arguments import count, seed_of
-from dpslice_jax._core.parameters import Prior
+from dpslice_jax._core.arguments import count, generator
 from dpslice_jax._core.types import Atom, Data, Key
+from dpslice_jax.data import sites
 from dpslice_jax.data.rows import Rows, num_points
+from dpslice_jax.data.tables import Table
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import is_pairwise
 from dpslice_jax.families.maths.flat import Flat
 from dpslice_jax.inference.algorithm import as_algorithm
-from dpslice_jax.inference.model import Prepared, build_model, checked_family, checked_process
+from dpslice_jax.inference.model import (
+    Prepared,
+    build_model,
+    checked_family,
+    checked_process,
+    read_data,
+)
 from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers import generative
@@ -35,6 +42,8 @@ class PriorDraws:
     atoms: dict[str, np.ndarray]  # each (draw, most clusters, ...), NaN past a draw's clusters
     num_clusters: np.ndarray  # (draw,)
     alpha: np.ndarray  # (draw,)
+    # The process's other random parameters, such as "discount" or "mixture_size", each (draw,).
+    hyperparameters: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 def sample_prior(
@@ -47,7 +56,7 @@ def sample_prior(
     given: Any = None,
     process: Process | None = None,
 ) -> PriorDraws:
-    """Independent, exact draws of n points from a Dirichlet process mixture.
+    """Independent, exact draws of n points from a mixture's prior.
 
     `family`, `alpha` and `process` are as for `dp.sample`. The family's parameters set the number
     of columns. Those left out take the defaults for columns with median 0 and spread 1.
@@ -60,15 +69,18 @@ def sample_prior(
         >>> dp.sample_prior(0, 50, dp.families.Poisson(2.0, 1.0), num_samples=10).data.shape
         (10, 50)
     """
-    rng = np.random.default_rng(seed_of(key))
+    rng = generator(key)
     n, draws = count("n", n), count("num_samples", num_samples)
     cause, mend = f"num_samples={draws:,} of n={n:,} rows are asked for", "Draw fewer at a time."
     limits.check_memory(draws * n * (2 * n if is_pairwise(family) else 64), cause, mend)
     prepared = _without_data(n, family, checked_process(alpha, process), given)
     (model, units, _, rows), family = prepared, prepared.family
+    codes = model.rows.sites[:n] if model.process.has_sites else None
     limits.check_memory(24 * draws * n * len(units.centre), cause, mend)
 
-    labels, alphas, atoms, points = simulate(rng, family, model.process, rows, draws)
+    labels, drawn, atoms, points = simulate(rng, family, model.process, rows, draws, codes)
+    alphas = np.full(draws, model.process.replace(**drawn).alpha)
+    drawn.pop("alpha", None)
     data, clusters = (
         points if is_pairwise(family) else family.decode(points, units),
         labels.max(axis=1) + 1,
@@ -78,36 +90,27 @@ def sample_prior(
         padded[name] = np.full((draws, clusters.max(), *values.shape[1:]), np.nan)
         padded[name][np.arange(clusters.max()) < clusters[:, None]] = values
     return PriorDraws(
-        labels, data[..., 0] if data.shape[2] == 1 else data, padded, clusters, alphas
+        labels, data[..., 0] if data.shape[2] == 1 else data, padded, clusters, alphas, drawn
     )
 
 
 def simulate(
-    rng: np.random.Generator, family: Family, process: Process, given: Data, draws: int
-) -> tuple[np.ndarray, np.ndarray, Atom, np.ndarray]:
-    """Labels, alphas, all the clusters' atoms, and points, (draw, n, d), in working units."""
-
-    def drawn(value: Any) -> np.ndarray:
-        return value.draw(rng, draws) if isinstance(value, Prior) else np.full(draws, value)
-
+    rng: np.random.Generator, family: Family, process: Process, given: Data, draws: int, codes: Any
+) -> tuple[np.ndarray, dict[str, np.ndarray], Atom, np.ndarray]:
+    """Labels, the process's random parameters, all the clusters' atoms, and points, (draw, n, d),
+    in working units. `codes` has the points' sites, if the process has some."""
     n = num_points(given)
-    parameters = {name: drawn(value)[:, None] for name, value in process.named().items()}
-    labels = process.replace(**parameters).draw_labels(rng.random((draws, n)))
-    alphas, clusters = parameters["alpha"][:, 0], labels.max(axis=1) + 1
+    labels, drawn = process.draw_partitions(rng, draws, n, codes)
+    clusters = labels.max(axis=1) + 1
     if is_pairwise(family):
         networks, parts = zip(*(family.draw_network(rng, row) for row in labels), strict=True)
-        return (
-            labels,
-            alphas,
-            jax.tree.map(lambda *a: np.concatenate(a), *parts),
-            np.stack(networks),
-        )
-    priors = family.hyperpriors()
-    learned = {name: drawn(prior).repeat(clusters, axis=0) for name, prior in priors.items()}
+        return labels, drawn, jax.tree.map(lambda *a: np.concatenate(a), *parts), np.stack(networks)
+    priors = family.hyperpriors().items()
+    learned = {name: prior.draw(rng, draws).repeat(clusters, axis=0) for name, prior in priors}
     atoms = draw_base_atoms(rng, family, given, learned, clusters.sum())
     owners = ((np.cumsum(clusters) - clusters)[:, None] + labels).ravel()
     points = draw_points(rng, family, atoms, owners, given, np.tile(np.arange(n), draws))
-    return labels, alphas, atoms, points.reshape(draws, n, -1)
+    return labels, drawn, atoms, points.reshape(draws, n, -1)
 
 
 def prior_sampler(
@@ -147,11 +150,19 @@ def _step(
 def _without_data(n: int, family: Any, process: Process, given: Any) -> Prepared:
     """The model of the given rows, or of stand-in rows."""
     limits.check_memory(64 * n, f"n={n:,} rows are asked for", "Ask for fewer.")
+    if process.has_sites and is_pairwise(family):
+        raise ValueError("A network's nodes have no sites here. Use another process.")
     if given is not None:
-        prepared = build_model(given, checked_family(family), process)
+        prepared = build_model(read_data(given, checked_family(family), process), family, process)
         if len(prepared.table.values) != n:
             raise ValueError(f"given has {len(prepared.table.values)} rows. Give n = {n} of them.")
         return prepared
     prepared = build_model(checked_family(family).stand_in(), family, process)
     rows = jax.tree.map(lambda a: a[..., np.arange(n) % 2], prepared.data)
-    return prepared._replace(model=prepared.model._replace(rows=Rows.of(rows)), data=rows)
+    padded = Rows.of(rows)
+    if process.has_sites:
+        if isinstance(by := process.by, str):  # type: ignore[attr-defined]
+            raise ValueError(f"by names the column {by!r}. Pass rows that have it as given=.")
+        table = sites.with_sites(Table(np.zeros((n, 0)), None), sites.take_sites(None, by)[1])
+        padded = padded.at_sites(table.sites.codes)  # type: ignore[union-attr]
+    return prepared._replace(model=prepared.model._replace(rows=padded), data=rows)

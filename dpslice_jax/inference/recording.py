@@ -87,9 +87,8 @@ class Recorder:
         info = Info(fine, draws.num_clusters, draws.num_components, draws.log_likelihood)  # type: ignore[arg-type]
         rest: Any = draws.alpha, draws.hyperparameters, draws.process_parameters, draws.tallies
         traces = Trace(info, *rest)
-        self._parts = [
-            (jax.tree.map(lambda a: a.swapaxes(0, 1), traces), (draws.counts, draws.atoms))
-        ]
+        clusters = draws.counts, draws.atoms, draws.tables
+        self._parts = [(jax.tree.map(lambda a: a.swapaxes(0, 1), traces), clusters)]
 
     def lengthened(self, schedule: Schedule) -> "Recorder":
         """A recorder for a longer schedule, with those of these draws that fall on it."""
@@ -103,14 +102,14 @@ class Recorder:
         if not len(sampled):
             return
         place, kept = within(self.kept, first, int(chunk.done))
-        labels, counts, atoms = jax.tree.map(lambda a: np.asarray(a)[: len(kept)], chunk.draws)
+        draws = jax.tree.map(lambda a: np.asarray(a)[: len(kept)], chunk.draws)
         needed = label_type(int(chunk.traces.info.num_clusters[kept].max(initial=1)))
         self._labels = self._labels.astype(np.promote_types(self._labels.dtype, needed), copy=False)
-        self._labels[:, place] = labels.swapaxes(0, 1)[:, :, : self._labels.shape[2]]
+        self._labels[:, place] = draws.labels.swapaxes(0, 1)[:, :, : self._labels.shape[2]]
         self._parts.append(
             (
                 jax.tree.map(lambda a: np.asarray(a)[sampled], chunk.traces),
-                jax.tree.map(lambda a: a[counts > 0], (counts, atoms)),
+                jax.tree.map(lambda a: a[draws.counts > 0], draws[1:]),
             )
         )
 
@@ -118,12 +117,16 @@ class Recorder:
     def num_samples(self) -> int:
         return sum(len(trace.alpha) for trace, _ in self._parts)
 
+    @property
+    def mean_clusters(self) -> float:
+        return float(np.concatenate([trace.info.num_clusters for trace, _ in self._parts]).mean())
+
     def draws(self, log_jacobian: float = 0.0) -> Draws:
         """All that was recorded. `log_jacobian` takes the log-likelihood to the data's units."""
         # Draws from a checkpoint may lack the tally of a move, or have that of another.
         moves = self._parts[-1][0].tallies
         parts = [(_with_tallies(trace, moves), clusters) for trace, clusters in self._parts]
-        traces, (counts, atoms) = jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
+        traces, (counts, atoms, tables) = jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
         traces = jax.tree.map(lambda a: np.ascontiguousarray(a.swapaxes(0, 1)), traces)
         kept = self.kept_samples[self.kept_samples < self.num_samples]
         return Draws(
@@ -138,6 +141,7 @@ class Recorder:
             atoms=atoms,
             process_parameters=traces.process_parameters,
             tallies=traces.tallies,
+            tables=tables,
         )
 
 

@@ -19,6 +19,8 @@ from dpslice_jax.samplers.state import Model, State
 WARMUP, SAMPLES = 1000, 1000
 # The default budget, in the units of `work`, and its limits in iterations.
 BUDGET, FEWEST_ITERATIONS, MOST_ITERATIONS = 6e7, WARMUP + SAMPLES, 160_000
+# Beyond so many clusters, the budget falls in proportion to their number.
+MANY_CLUSTERS = 64
 # What one draw's traces take at the least, with the copies made in joining them.
 TRACE_BYTES = 100
 
@@ -76,8 +78,10 @@ def checked_target(target_ess: Any, lengths: Lengths, num_chains: int) -> float:
     return target
 
 
-def default_budget(model: Model, states: State, n: int) -> int:
-    return int(min(max(BUDGET / work(model, states, n), FEWEST_ITERATIONS), MOST_ITERATIONS))
+def default_budget(model: Model, states: State, n: int, clusters: float = 1) -> int:
+    """`clusters` is the mean of H so far."""
+    each = work(model, states, n) * max(1, clusters / MANY_CLUSTERS)
+    return int(min(max(BUDGET / each, FEWEST_ITERATIONS), MOST_ITERATIONS))
 
 
 def work(model: Model, states: State, n: int) -> float:

@@ -29,10 +29,10 @@ def starting_labels(
     family: Family,
     data: Data,
     num_chains: int,
-    truncation: int | None,
+    limit: int | None,
     whole: Data = None,
 ) -> np.ndarray:
-    """Labels for each chain, (chain, n).
+    """Labels for each chain, (chain, n). The default has at most `limit` clusters.
 
     If `data` is one process's part, `whole` stands for all of it. Then the labels keep their
     gaps, so that a label means the same in every process.
@@ -42,8 +42,7 @@ def starting_labels(
     if init is None:
         spread = SPREAD if has_marginal(family) else SPREAD_WITHOUT_SPLITS
         sizes = [
-            min(spread[chain % len(spread)], most, truncation or most)
-            for chain in range(num_chains)
+            min(spread[chain % len(spread)], most, limit or most) for chain in range(num_chains)
         ]
     elif is_integer(init):
         if not 1 <= init <= most:
@@ -138,7 +137,7 @@ def initial_states(
 
     def states_with(capacity: int) -> State:
         one = initial_state(labels[0], model, capacity, num_warmup)
-        check_capacity(model.family, jax.tree.map(lambda a: a[0], one.atoms), capacity, len(labels))
+        check_capacity(model, jax.tree.map(lambda a: a[0], one.atoms), capacity, len(labels))
         every = jax.tree.map(lambda a: np.broadcast_to(a, (len(labels), *a.shape)), one)
         return dataclasses.replace(every, labels=labels)
 

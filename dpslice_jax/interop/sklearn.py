@@ -10,7 +10,9 @@ from dpslice_jax._core.optional import require
 from dpslice_jax._core.partitions import size_cost
 from dpslice_jax.api.sample import sample
 from dpslice_jax.data.tables import Table
+from dpslice_jax.inference.model import refuse_sites
 from dpslice_jax.posterior.predictive import normalised
+from dpslice_jax.processes.base import Process
 
 require("sklearn", "sklearn")
 
@@ -107,6 +109,8 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         }
         if kind not in kinds:
             raise ValueError(f"covariance_type must be 'auto', 'full' or 'diag', but is {kind!r}.")
+        if isinstance(self.process, Process):
+            refuse_sites(self.process, "The estimator", "its methods are given no sites")
         size_cost(loss, 1)  # refuse a bad loss before sampling, not after
         if self.keep_labels is not None:
             count("keep_labels", self.keep_labels)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dpslice_jax._core.arguments import count, probability, seed_of
+from dpslice_jax._core.arguments import count, generator, probability
 from dpslice_jax._core.types import Key
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.posterior import each_row, measures
@@ -14,10 +14,10 @@ from dpslice_jax.posterior.clusters import Interval, by_entry, with_medians
 from dpslice_jax.posterior.conditional import Conditional
 from dpslice_jax.posterior.frames import frame
 from dpslice_jax.posterior.imputation import impute
-from dpslice_jax.posterior.predictive import Predictive
-from dpslice_jax.posterior.queries import read_rows
+from dpslice_jax.posterior.predictive import Predictive, concentrations
 from dpslice_jax.posterior.response import predict_response
 from dpslice_jax.posterior.result import Result
+from dpslice_jax.processes.base import HeavyTailed
 
 # Unless `num_draws` is given, an answer takes as many as its budget allows, between these.
 FEWEST_DRAWS, MOST_DRAWS = 200, 4000
@@ -68,7 +68,7 @@ class Answers(Result):
         e^5 times less to be expected. Compare rows that have the same gaps.
         """
         size = self.labels.shape[2] * self.num_clusters.mean()
-        fit = self._predictive(None, self._afforded(num_draws, ROW_VALUES / size))
+        fit = self._at(None)._predictive(None, self._afforded(num_draws, ROW_VALUES / size))
         found = each_row.outlier_scores(fit, self._table, probability("level", level))
         return frame(self._table.origin, found._asdict()) if as_frame else found
 
@@ -80,14 +80,14 @@ class Answers(Result):
         if x is None:
             found = {"cluster": self.partition(loss), "certainty": self.certainty(loss)}
             return frame(self._table.origin, found)
-        rows = read_rows(self._family, self._table, x, self._table.positions(None))
+        rows = self._rows(x, self._table.positions(None))
         found = {"cluster": self.predict(rows, loss=loss), "log_density": self.log_density(rows)}
         return frame(rows.origin, found)
 
     def random_measure(self, key: Key = 0, num_draws: int | None = None) -> measures.RandomMeasure:
         """Draws of the mixing measure: its `weights`, `atoms`, `num_clusters` and `rest`."""
         fit = self._for_measures(num_draws)
-        return measures.Measures.draw(_rng(key), fit).padded(fit)
+        return measures.Measures.draw(generator(key), fit).padded(fit)
 
     def cdf(
         self,
@@ -131,7 +131,7 @@ class Answers(Result):
         """
         size = measures.rows_for_a_mean(self.labels.shape[2])
         fit = self._for_measures(self._afforded(num_draws, DRAWN_VALUES / size))
-        return measures.expectation(_rng(key), fit, function, probability("level", level))
+        return measures.expectation(generator(key), fit, function, probability("level", level))
 
     def conditional(
         self,
@@ -155,9 +155,11 @@ class Answers(Result):
         others = tuple(j for j in table.positions(given) if j != column)
         if not others:
             raise ValueError("There is no other column to be given. Use cdf, quantile or density.")
-        rows = read_rows(self._family, table, x, others)
+        rows = self._rows(x, others)
         whole = rows.among(others, table.names)._replace(origin=rows.origin)
-        return Conditional(_rng(key), self._for_measures(num_draws), whole, column)
+        return Conditional(
+            generator(key), self._for_measures(num_draws, by_row=True), whole, column
+        )
 
     def predict_response(
         self,
@@ -180,11 +182,13 @@ class Answers(Result):
                 "predict_response needs the column to predict, unless the family is "
                 f"LinearRegression. Give response= one of {some(self._table.names)}."
             )
+        found = None
         if response is None or self._table.positions(response) == (line,):
             others = tuple(j for j in self._table.positions(None) if j != line)
-            rows = read_rows(self._family, self._table, x, others)
-            found = predict_response(_rng(key), self._predictive(), rows, level)
-        else:
+            rows, response = self._rows(x, others), self._table.names[line]  # type: ignore[index]
+            if rows.sites is None:
+                found = predict_response(generator(key), self._predictive(), rows, level)
+        if found is None:
             law = self.conditional(x, response, key=key)
             rows, found = law._rows, law._predictive(level)
         return frame(rows.origin, found._asdict()) if as_frame else found
@@ -201,7 +205,7 @@ class Answers(Result):
         """
         number = None if key is None else 1
         number = number if num_draws is None else count("num_draws", num_draws)
-        rng = _rng(0 if key is None else key)
+        rng = generator(0 if key is None else key)
         found = impute(rng, self._predictive(), self._table, number)
         return found[0] if num_draws is None else found
 
@@ -214,10 +218,14 @@ class Answers(Result):
             int(np.clip(affordable, FEWEST_DRAWS, MOST_DRAWS)) if num_draws is None else num_draws
         )
 
-    def _for_measures(self, num_draws: int | None) -> Predictive:
-        components = self._draws.num_clusters.mean() + 10 * self.alpha.mean() + 2
-        size = components * max(self._atom_size, 16)
-        return self._predictive(None, self._afforded(num_draws, ATOM_VALUES / size))
+    def _for_measures(self, num_draws: int | None, *, by_row: bool = False) -> Predictive:
+        draws, clusters = self._kept(atoms=True), self._draws.num_clusters.mean()
+        # Under heavy tails the unoccupied mass has a few atoms for each cluster.
+        fresh = 4 * clusters + 128 if isinstance(draws.process, HeavyTailed) else 0
+        fresh = fresh or 10 * concentrations(draws)[1].mean()
+        size = (clusters + fresh + 2) * max(self._atom_size, 16)
+        number = self._afforded(num_draws, ATOM_VALUES / size)
+        return self._predictive(None, number) if by_row else self._one_measure(number)
 
     def _one_column(self, columns: Any, name: str) -> int:
         self._require_rows()
@@ -233,8 +241,4 @@ class Answers(Result):
     def _marginal(self, columns: Any, num_draws: int | None, key: Key) -> Conditional:
         column, names = self._one_column(columns, "columns"), self._table.names
         nothing = Table(np.full((1, len(names)), np.nan), names)
-        return Conditional(_rng(key), self._for_measures(num_draws), nothing, column)
-
-
-def _rng(key: Key) -> np.random.Generator:
-    return np.random.default_rng(seed_of(key))
+        return Conditional(generator(key), self._for_measures(num_draws), nothing, column)

@@ -20,7 +20,6 @@ from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.posterior.matching import Matches
-from dpslice_jax.posterior.predictive import dirichlet_weights
 
 SHOWN_CLUSTERS, SHOWN_ROWS = 8, 24
 
@@ -162,14 +161,15 @@ def cluster_table(
     data: Table,
     partition: np.ndarray,
     matches: Matches,
+    drawn: np.ndarray,
     level: float,
     support: Support | None = None,
 ) -> ClusterTable:
+    """`drawn` has a draw of the weight of each of the draws' clusters."""
     sizes, columns = np.bincount(partition), data.names
     entries: dict[str, tuple[str, ...]] = {}
     owner = draws.draw_of_cluster[matches.drawn]
     weights = np.zeros((len(draws.offsets) - 1, len(sizes)))
-    drawn, _ = dirichlet_weights(np.random.default_rng(0), draws)
     np.add.at(weights, (owner, matches.estimated), drawn[matches.drawn] * matches.share)
 
     def describe(cluster: int) -> list[dict[str, Interval]]:

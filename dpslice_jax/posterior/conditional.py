@@ -39,7 +39,7 @@ class Conditional:
         if fit.support:
             fit.support.refuse_outside(rows)
         self._fit, self._rows, self._column = fit, rows, column
-        self._measures = Measures.draw(rng, fit)
+        self._measures, self._seed = Measures.draw(rng, fit), rng.integers(2**63)
         self._support = fit.support if fit.support and fit.support.bounded[column] else None
 
     def density(self, y: Any, level: float = 0.95) -> Interval:
@@ -135,10 +135,11 @@ class Conditional:
 
     def _log_weights(self, rows: Table) -> np.ndarray:
         """Of each component together with each row, (components, rows)."""
+        rng = np.random.default_rng(self._seed)  # so that every answer has the same measures
         with np.errstate(divide="ignore"):
-            logs = np.log(self._measures.weights)[:, None]
+            logs = np.log(self._fit.weights_at(rng, self._measures.parts, rows))
         if rows.gaps.all():
-            return np.tile(logs, len(rows.values))
+            return logs + np.zeros(len(rows.values))
         ((data, shift),) = self._fit.blocks(rows)
         return (
             logs

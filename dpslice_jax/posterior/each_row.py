@@ -1,5 +1,6 @@
 """What the posterior says of each row of the data: its own parameters, and how unusual it is."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,19 @@ from dpslice_jax.data.tables import Table
 from dpslice_jax.inference.blocks import POINT_BLOCK
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.posterior.clusters import Interval
-from dpslice_jax.posterior.predictive import Predictive, concentrations, log_densities, log_sums
+from dpslice_jax.posterior.predictive import (
+    Predictive,
+    concentrations,
+    dirichlet_weights,
+    log_densities,
+    log_sums,
+)
+from dpslice_jax.posterior.sites import SitePredictive
 
 BLOCK_VALUES = 2**22
+# For some rows, each taken out of its cluster: the weights of the clusters, (clusters, rows), and
+# of a new one, (draw, rows).
+Odds = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def own_clusters(draws: Draws, rows: Any) -> np.ndarray:
@@ -47,32 +58,55 @@ def outlier_scores(fit: Predictive, table: Table, level: float) -> Interval:
     was alone there. Weighting the draws by one over that density leaves the row out of the fit
     (Gelfand and Dey 1994). The weights are bounded, since a new cluster can always take the row.
     """
-    draws, owners = fit.draws, fit.draws.draw_of_cluster
-    whole, rest = concentrations(draws)
+    draws, owners, count = fit.draws, fit.draws.draw_of_cluster, len(fit.new)
+    odds = _site_odds(fit) if isinstance(fit, SitePredictive) else _urn_odds(draws)
+    # Unless its parameters are learned, the base's density is the same in every draw.
+    same = not fit.learned
+    base = fit.base(np.random.default_rng(0), np.full(count, 1 / count**same), pooled=same)
+    parts = []
+    for i, (data, shift) in enumerate(fit.blocks(table)):
+        lanes = np.arange(len(shift))
+        weights, opening = odds(i * POINT_BLOCK + lanes)
+        with np.errstate(divide="ignore"):
+            logs = log_densities(fit.family, draws.atoms, data)[:, lanes] + np.log(weights)
+            new = base.log_at(data)[:, lanes] + np.log(opening)
+        total = np.add.reduceat(weights, draws.offsets[:-1]) + opening
+        scores = np.log(total) - np.logaddexp(log_sums(logs, owners), new) - shift
+        parts.append(_left_out(scores, level))
+    return Interval(*np.concatenate(parts, axis=1))
+
+
+def _urn_odds(draws: Draws) -> Odds:
+    owners, (whole, rest) = draws.draw_of_cluster, concentrations(draws)
     process, number = draws.process_at(owners), np.diff(draws.offsets)[owners]
     alone = draws.counts == 1
     without = np.where(alone, 0, process.join_weight(draws.counts - 1.0))
     opening = np.where(alone, process.open_weight(number - 1.0), rest[owners])
     opening = np.where(draws.n > 1, opening, 1)
-    totals = np.add.reduceat(whole, draws.offsets[:-1])[owners] - whole + without + opening
-    # Unless its parameters are learned, the base's density is the same in every draw.
-    ones, same = np.ones(len(rest)), not fit.learned
-    base = fit.base(np.random.default_rng(0), ones / len(ones) if same else ones, pooled=same)
-    parts = []
-    for i, (data, shift) in enumerate(fit.blocks(table)):
-        own, lanes = (
-            own_clusters(draws, slice(i * POINT_BLOCK, (i + 1) * POINT_BLOCK)),
-            np.arange(len(shift)),
-        )
-        weights = np.tile(whole[:, None], len(shift))
-        weights[own, lanes] = without[own]
-        with np.errstate(divide="ignore"):
-            old = log_sums(
-                log_densities(fit.family, draws.atoms, data)[:, lanes] + np.log(weights), owners
-            )
-            new = base.log_at(data)[:, lanes] + np.log(opening[own])
-        parts.append(_left_out(np.log(totals[own]) - np.logaddexp(old, new) - shift, level))
-    return Interval(*np.concatenate(parts, axis=1))
+
+    def odds(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own, weights = own_clusters(draws, rows), np.tile(whole[:, None], len(rows))
+        weights[own, np.arange(len(rows))] = without[own]
+        return weights, opening[own]
+
+    return odds
+
+
+def _site_odds(fit: SitePredictive) -> Odds:
+    draws = fit.draws
+    shared, rest = dirichlet_weights(np.random.default_rng(0), draws)
+    pull, alone = shared * fit.alpha[draws.draw_of_cluster], draws.counts == 1
+
+    def odds(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own = own_clusters(draws, rows)
+        weights = fit.counts[:, fit.sites.codes[rows]].toarray()[:-1].astype(float)
+        at_home = own, np.arange(len(rows))
+        weights[at_home] -= 1
+        weights += pull[:, None]
+        weights[at_home] *= ~alone[own]
+        return weights, (fit.alpha * rest)[:, None] + np.where(alone[own], pull[own], 0)
+
+    return odds
 
 
 def _left_out(scores: np.ndarray, level: float) -> list[np.ndarray]:

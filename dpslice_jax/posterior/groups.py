@@ -71,7 +71,7 @@ def relabelled(draws: Draws, groups: np.ndarray) -> Draws:
         labels[i % len(labels), i // len(labels)] = groups[offsets[i] : offsets[i + 1]][row]
     numbers = np.maximum.reduceat(groups, offsets[:-1]) + 1
     joined = draws._replace(
-        num_clusters=numbers.reshape(-1, len(labels)).T, labels=labels, atoms=()
+        num_clusters=numbers.reshape(-1, len(labels)).T, labels=labels, atoms=(), tables=None
     )
     counts = np.bincount(joined.offsets[draws.draw_of_cluster] + groups, draws.counts)
     return joined._replace(counts=counts.astype(draws.counts.dtype))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dpslice_jax._core import limits
-from dpslice_jax.data.origin import Origin
+from dpslice_jax.data.sites import rebuilt
 from dpslice_jax.data.tables import Table
 from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.inference.draws import evenly
@@ -72,4 +72,4 @@ def _completed(table: Table, cells: np.ndarray, rows: np.ndarray, filled: np.nda
         if table.is_kind(j, "flag") and np.isin(column, (0, 1)).all():
             column = column.astype(bool).astype(object)
         columns.append(column)
-    return (table.origin or Origin(flat=len(columns) == 1)).build(columns, table.levels)
+    return rebuilt(table, columns)

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from dpslice_jax._core.types import Atom
+from dpslice_jax.data.tables import Table
 from dpslice_jax.inference.simulation import draw_points
 from dpslice_jax.posterior.clusters import Interval
-from dpslice_jax.posterior.predictive import Predictive
+from dpslice_jax.posterior.predictive import Components, Predictive
 
 # For a mean, each measure draws so many rows for each of the data's, within these limits.
 ROWS_PER_ROW, FEWEST_ROWS, MOST_ROWS = 10, 4096, 100_000
@@ -22,6 +23,7 @@ class RandomMeasure:
 
     The occupied clusters come first. The unoccupied mass follows as sticks with atoms from the base
     measure, of which the last takes the 1e-4 of it or less that is left. Then weights are 0.
+    Under Pitman-Yor, what 32 sticks leave is shared by equal atoms that give it its variance.
     """
 
     weights: np.ndarray = dataclasses.field(repr=False)  # (draw, component); each row sums to 1
@@ -33,19 +35,18 @@ class RandomMeasure:
 class Measures(NamedTuple):
     """The components of all the draws, end to end."""
 
-    weights: np.ndarray
-    owners: np.ndarray  # their draws, in order
+    parts: Components
     atoms: Atom
 
     @classmethod
     def draw(cls, rng: np.random.Generator, fit: Predictive) -> "Measures":
-        weights, owners, left = fit.break_sticks(rng)
-        weights, owners = np.append(weights, left), np.append(owners, np.arange(len(left)))
-        atoms, order = (
-            fit.with_fresh(rng, owners[len(fit.occupied) :]),
-            np.argsort(owners, kind="stable"),
-        )
-        return cls(weights[order], owners[order], jax.tree.map(lambda a: a[order], atoms))
+        parts, order = fit.components(rng)
+        atoms = fit.with_fresh(rng, parts.owners[np.argsort(order)][len(fit.occupied) :])
+        return cls(parts, jax.tree.map(lambda a: a[order], atoms))
+
+    @property
+    def owners(self) -> np.ndarray:
+        return self.parts.owners
 
     @property
     def starts(self) -> np.ndarray:
@@ -59,26 +60,35 @@ class Measures(NamedTuple):
             found[self.owners, places] = values
             return found
 
-        weights, number = spread(self.weights, 0.0), np.diff(fit.draws.offsets)
+        weights, number = spread(self.parts.weights, 0.0), np.diff(fit.draws.offsets)
         atoms = {
             k: spread(a, np.nan) for k, a in fit.family.describe(self.atoms, fit.units).items()
         }
         rest = np.sum(weights, axis=1, where=np.arange(weights.shape[1]) >= number[:, None])
         return RandomMeasure(weights, atoms, number, rest)
 
-    def rows(
-        self, rng: np.random.Generator, fit: Predictive, draw: int, given: Any, picked: np.ndarray
-    ) -> np.ndarray:
-        """Rows from one measure, each with what is given of its picked point."""
+    def choose(self, rng: np.random.Generator, fit: Predictive, draw: int, rows: Table) -> Any:
+        """A component of one measure for each row."""
         own = np.arange(*np.searchsorted(self.owners, [draw, draw + 1]))
-        chosen = rng.choice(own, len(picked), p=self.weights[own] / self.weights[own].sum())
+        running = np.cumsum(fit.weights_at(rng, self.parts.at(own), rows), axis=0)
+        marks = rng.random(len(rows.values)) * running[-1]
+        if running.shape[1] == 1:
+            return own[np.searchsorted(running[:, 0], marks)]
+        return own[np.sum(running < marks, axis=0)]
+
+    def rows(
+        self, rng: np.random.Generator, fit: Predictive, chosen: Any, given: Any, picked: np.ndarray
+    ) -> np.ndarray:
+        """A row from each chosen component, with what is given of its picked point."""
         return fit.decoded(draw_points(rng, fit.family, self.atoms, chosen, given, picked))
 
 
 def replicates(rng: np.random.Generator, fit: Predictive, rows: np.ndarray) -> list[np.ndarray]:
     """From each draw, data like these rows of the table."""
-    measures, given = Measures.draw(rng, fit), fit.family.encode(fit.table.rows(rows), fit.units)
-    return [measures.rows(rng, fit, i, given, np.arange(len(rows))) for i in range(len(fit.new))]
+    measures, table = Measures.draw(rng, fit), fit.table.rows(rows)
+    given, every = fit.family.encode(table, fit.units), np.arange(len(rows))
+    choices = (measures.choose(rng, fit, draw, table) for draw in range(len(fit.new)))
+    return [measures.rows(rng, fit, chosen, given, every) for chosen in choices]
 
 
 def rows_for_a_mean(n: int) -> int:
@@ -95,7 +105,8 @@ def expectation(
     )
     given, means, noise = fit.family.encode(fit.table, fit.units), [], []
     for draw in range(len(fit.new)):
-        rows = measures.rows(rng, fit, draw, given, rng.choice(usable, count))
+        chosen = measures.choose(rng, fit, draw, Table(np.zeros((count, 0)), None))
+        rows = measures.rows(rng, fit, chosen, given, rng.choice(usable, count))
         values = np.asarray(function(rows[:, 0] if rows.shape[1] == 1 else rows), float)
         if values.shape[:1] != (count,):
             raise ValueError(

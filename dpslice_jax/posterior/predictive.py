@@ -6,7 +6,7 @@ The process gives their parameters, and the sticks into which the rest breaks.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,17 +24,33 @@ from dpslice_jax.inference.blocks import POINT_BLOCK, Sums, map_rows, point_bloc
 from dpslice_jax.inference.draws import Draws, evenly
 from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
 from dpslice_jax.posterior.matching import Matches
+from dpslice_jax.processes.base import HeavyTailed
 
 # Sticks are broken off the unoccupied mass until this share of it is left. That share then
 # gets its mean, the prior predictive density, so no mass is lost.
 UNBROKEN = 1e-4
+# Under heavy tails that would take millions of sticks. So after this many, the rest is shared by
+# as many equal atoms as give it the right variance, or by so many more than 4 H.
+MOST_STICKS, MOST_EQUAL = 32, 256
 # Where that density has no closed form, it is the mean over this many atoms from the base.
 BASE_DRAWS = 4096
 
 
+class Components(NamedTuple):
+    """Those of some random measures, end to end."""
+
+    weights: np.ndarray
+    owners: np.ndarray  # their draws, in order
+    clusters: np.ndarray  # which of the draws' clusters each is, or -1
+
+    def at(self, index: Any) -> "Components":
+        return Components(*(a[index] for a in self))
+
+
 def concentrations(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The Dirichlet parameters of each cluster, and of each draw's unoccupied mass."""
-    occupied = draws.process_at(draws.draw_of_cluster).join_weight(draws.counts.astype(float))
+    sizes = draws.counts if draws.tables is None else draws.tables
+    occupied = draws.process_at(draws.draw_of_cluster).join_weight(sizes.astype(float))
     return occupied, draws.process_at().open_weight(np.diff(draws.offsets).astype(float))
 
 
@@ -126,13 +142,8 @@ class Predictive:
     def log_joint(self, rows: Table, matches: Matches, most: int | None = None) -> np.ndarray:
         """The log density of each row together with each estimated cluster, or with a new
         cluster last: (m, clusters + 1). It uses about `most` of the draws, or all."""
-        chains, kept = self.draws.labels.shape[:2]
-        chosen = evenly(kept, kept if most is None else -(-most // chains))
-        used = np.isin(np.arange(kept), chosen).repeat(chains) * (kept / len(chosen))
-        drawn, estimated, _, share = matches
-        atoms = jax.tree.map(lambda a: a[drawn], self.draws.atoms)
-        weights = (self.occupied * used[self.draws.draw_of_cluster])[drawn] * share
-        old = self._atoms(atoms, weights, estimated, estimated.max() + 1)
+        used = self._used(most)
+        old = self._matched(matches, self.occupied * used[self.draws.draw_of_cluster])
         new = self.base(np.random.default_rng(0), self.new * used, pooled=True)
         parts = [
             np.concatenate([old.log_at(data), new.log_at(data)])[:, : len(shift)] + shift
@@ -162,14 +173,35 @@ class Predictive:
         weights, rest = dirichlet_weights(rng, self.draws)
         all_weights, owners = [weights], [self.draws.draw_of_cluster]
         left, number = np.ones_like(rest), np.diff(self.draws.offsets).astype(float)
+        is_heavy = isinstance(self.draws.process, HeavyTailed)
         while len(live := np.flatnonzero(left > UNBROKEN)):
             taken, remaining = self.draws.process_at(live).stick_shapes(number[live])
+            if is_heavy and len(owners) > MOST_STICKS:
+                parts = np.minimum(1 + remaining / taken, 4 * number[live] + MOST_EQUAL).astype(int)
+                all_weights.append(np.repeat(rest[live] * left[live] / parts, parts))
+                owners.append(np.repeat(live, parts))
+                left[live] = 0
+                break
             kept = 1 - rng.beta(taken, np.maximum(remaining, 1e-300))
             number += 1
             all_weights.append(rest[live] * left[live] * (1 - kept))
             owners.append(live)
             left[live] *= kept
         return np.concatenate(all_weights), np.concatenate(owners), rest * left
+
+    def components(self, rng: np.random.Generator) -> tuple[Components, np.ndarray]:
+        """The clusters, the new sticks and each draw's rest, with the order that sorted those."""
+        return self.sorted(*self.break_sticks(rng))
+
+    def sorted(self, weights: Any, owners: Any, left: Any) -> tuple[Components, np.ndarray]:
+        weights, owners = np.append(weights, left), np.append(owners, np.arange(len(left)))
+        order = np.argsort(owners, kind="stable")
+        clusters = np.where(order < len(self.occupied), order, -1)
+        return Components(weights[order], owners[order], clusters), order
+
+    def weights_at(self, rng: np.random.Generator, parts: Components, rows: Table) -> np.ndarray:
+        """For each row, (components, rows), or (components, 1) if they are the same for all."""
+        return parts.weights[:, None]
 
     def usable_rows(self) -> np.ndarray:
         """Those of the data that have all that the family is given."""
@@ -231,6 +263,17 @@ class Predictive:
             return self.draws.atoms
         fresh = self._base_atoms(rng, owners)
         return jax.tree.map(lambda *both: np.concatenate(both), self.draws.atoms, fresh)
+
+    def _used(self, most: int | None) -> np.ndarray:
+        """A weight for each draw, which is 0 for all but about `most`."""
+        chains, kept = self.draws.labels.shape[:2]
+        chosen = evenly(kept, kept if most is None else -(-most // chains))
+        return np.isin(np.arange(kept), chosen).repeat(chains) * (kept / len(chosen))
+
+    def _matched(self, matches: Matches, weights: np.ndarray) -> Sums:
+        drawn, estimated, _, share = matches
+        atoms = jax.tree.map(lambda a: a[drawn], self.draws.atoms)
+        return self._atoms(atoms, weights[drawn] * share, estimated, estimated.max() + 1)
 
     def _base_atoms(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
         learned = {name: values[owners] for name, values in self.learned.items()}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dpslice_jax.data.sites import take_from_query
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.families.base import Family
 
@@ -12,6 +13,7 @@ from dpslice_jax.families.base import Family
 def read_rows(family: Family, fitted: Table, x: Any, columns: tuple[int, ...]) -> Table:
     """New rows over these columns. They are matched by label wherever both have labels."""
     names = tuple(fitted.names[j] for j in columns)
+    x, sites = take_from_query(fitted.sites, x)
     if np.isscalar(x) or x is None or getattr(x, "shape", None) == ():
         x = [x]
     if isinstance(x, Mapping) or (len(columns) > 1 and _is_row(x, _labels(fitted))):
@@ -32,7 +34,7 @@ def read_rows(family: Family, fitted: Table, x: Any, columns: tuple[int, ...]) -
             f"x has {table.values.shape[1]} columns, but needs {len(columns)}. Give it shape "
             f"(m, {len(columns)})."
         )
-    return table._replace(columns=names)
+    return table._replace(columns=names, sites=sites)
 
 
 def _is_row(x: Any, wanted: tuple[str, ...] | None) -> bool:

@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import collections
+import copy
 import functools
 import os
 from typing import Any, Self
@@ -8,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from dpslice_jax._core import display
-from dpslice_jax._core.arguments import count, probability, seed_of
+from dpslice_jax._core.arguments import count, generator, probability
 from dpslice_jax._core.partitions import by_size, overlaps
 from dpslice_jax._core.types import Key
+from dpslice_jax.data.sites import NEW
 from dpslice_jax.data.support import Support
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
@@ -23,8 +25,10 @@ from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
 from dpslice_jax.posterior.frames import frame
 from dpslice_jax.posterior.groups import find_groups, relabelled
 from dpslice_jax.posterior.partition import best_partition
-from dpslice_jax.posterior.predictive import Predictive, normalised
+from dpslice_jax.posterior.predictive import Predictive, dirichlet_weights, normalised
 from dpslice_jax.posterior.queries import read_rows
+from dpslice_jax.posterior.sites import SitePredictive
+from dpslice_jax.processes.finite_mixture import SIZE
 
 # The printed number of groups comes from this many draws, or fewer or none if H cubed is large.
 SUMMARY_DRAWS, SUMMARY_WORK = 200, 2**25
@@ -57,12 +61,15 @@ class Result:
         factors = family.hyper_units(units)
         self.hyperparameters = {k: v * factors.get(k, 1) for k, v in draws.hyperparameters.items()}
         self.hyperparameters |= draws.process_parameters
+        self.mixture_size = draws.process_parameters.get(SIZE)
         totals = {name: t.sum(axis=(0, 1), dtype=float) for name, t in draws.tallies.items()}
         self.acceptance = {name: float(t[1] / t[0]) for name, t in totals.items() if t[0]}
         self.method = draws.method
         self.columns = table.columns
         self._draws, self._family, self._units, self._table = draws, family, units, table
         self._support = support
+        # What `at_site` chose: one site's code, or one for each row of a query.
+        self._site: Any = None
         self._estimates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     @functools.cached_property
@@ -134,8 +141,12 @@ class Result:
     def clusters(self, level: float = 0.95, *, loss: str = "vi") -> ClusterTable:
         """The size, weight and parameters of each cluster of `partition(loss)`, with intervals."""
         level, fitted = probability("level", level), (self._family, self._units, self._fitted)
-        estimate = self._estimate(loss)[0], self._matches(loss)
-        return cluster_table(self._draws, *fitted, *estimate, level, self._support)
+        estimate, rng = (self._estimate(loss)[0], self._matches(loss)), np.random.default_rng(0)
+        if self._site is None:
+            weights = dirichlet_weights(rng, self._draws)[0]
+        else:
+            weights = self._one_measure().break_sticks(rng)[0]
+        return cluster_table(self._draws, *fitted, *estimate, weights, level, self._support)
 
     def density(self, x: Any, *, columns: Any = None, num_draws: int | None = None) -> np.ndarray:
         """The posterior mean density at each row of x, (m,).
@@ -155,7 +166,7 @@ class Result:
     ) -> np.ndarray:
         """The log of `density`, which stays finite where that underflows."""
         predictive = self._predictive(columns, num_draws)
-        return predictive.log_density(read_rows(self._family, self._table, x, predictive.columns))
+        return predictive.log_density(self._rows(x, predictive.columns))
 
     def density_band(
         self,
@@ -171,9 +182,9 @@ class Result:
         The band comes from draws of the random measure, unoccupied mass included, which
         `key` seeds. The other arguments are those of `density`.
         """
-        level, rng = probability("level", level), np.random.default_rng(seed_of(key))
+        level, rng = probability("level", level), generator(key)
         predictive = self._predictive(columns, num_draws)
-        rows = read_rows(self._family, self._table, x, predictive.columns)
+        rows = self._rows(x, predictive.columns)
         blocks = [
             Interval.of(np.exp(logs), level) for logs in predictive.log_density_draws(rng, rows)
         ]
@@ -184,8 +195,7 @@ class Result:
         self, key: Key, num_samples: int = 1000, *, as_frame: bool = False
     ) -> Any:
         """Independent new rows from the posterior predictive: (m, d), or (m,) for one column."""
-        rng = np.random.default_rng(seed_of(key))
-        rows, _ = self._predictive().sample(rng, count("num_samples", num_samples))
+        rows, _ = self._one_measure().sample(generator(key), count("num_samples", num_samples))
         if as_frame:
             origin = self._table.origin
             names = origin.labels if origin and origin.labels else self._table.names
@@ -199,7 +209,7 @@ class Result:
         The others are judged by all the draws.
         """
         predictive, matches = self._predictive(), self._matches(loss)
-        rows = read_rows(self._family, self._table, x, predictive.columns)
+        rows = self._rows(x, predictive.columns)
         screened = len(rows.values) > MOST_UNSCREENED
         chances = normalised(
             predictive.log_joint(rows, matches, SCREENING_DRAWS if screened else None)
@@ -214,7 +224,7 @@ class Result:
 
         The last column is that of a new cluster, so the shape is (m, clusters + 1).
         """
-        rows = read_rows(self._family, self._table, x, self._predictive().columns)
+        rows = self._rows(x, self._predictive().columns)
         chances = normalised(self._log_joint(rows, loss))
         names = [*range(chances.shape[1] - 1), "new"]
         return frame(rows.origin, dict(zip(names, chances.T, strict=True))) if as_frame else chances
@@ -241,7 +251,7 @@ class Result:
     def _parts(self) -> list[display.Part]:
         (n, d), (chains, draws) = self._table.values.shape, self.num_clusters.shape
         heading = (
-            f"Posterior of a {self._draws.process.title} mixture of {type(self._family).__name__}. "
+            f"Posterior of a {self._draws.process.title} of {type(self._family).__name__}. "
             f"Data: {n:,} by {d}. Draws: {chains} by {draws:,}, with labels for "
             f"{len(self.kept_draws):,} in each chain."
         )
@@ -254,7 +264,10 @@ class Result:
             heading += " Each cluster below is a group."
         elif affordable and len(self.kept_draws) and not is_pairwise(self._family):
             numbers = self._grouped(affordable).num_clusters
-            parts.insert(2, diagnostics.count_table("groups", diagnostics.shares_of(numbers)))
+            parts.insert(
+                2 + (self.mixture_size is not None),
+                diagnostics.count_table("groups", diagnostics.shares_of(numbers)),
+            )
         return [heading, *[self._reading()] * (not is_pairwise(self._family)), *parts]
 
     def _reading(self) -> str:
@@ -268,6 +281,10 @@ class Result:
         for role, names in roles.items():
             more = f" and {len(names) - SHOWN_COLUMNS:,} more" * (len(names) > SHOWN_COLUMNS)
             sentences.append(f"Read as {role}: {', '.join(names[:SHOWN_COLUMNS])}{more}.")
+        if sites := table.sites:
+            sentences.append(
+                f"Sites: {len(sites.labels):,}{f', by {sites.name}' * bool(sites.name)}."
+            )
         return " ".join(sentences)
 
     @functools.cached_property
@@ -282,7 +299,13 @@ class Result:
         data, gaps = self._family.encode(self._fitted, self._units), self._table.gaps
         columns = np.count_nonzero(~gaps.all(axis=0))
         groups = find_groups(draws, self._family, data, int(columns), gaps.sum(axis=1))
-        return type(self)(draws, self._family, self._units, self._table, groups, self._support)
+        found = type(self)(draws, self._family, self._units, self._table, groups, self._support)
+        return found._at(self._site)
+
+    def _at(self, site: Any) -> Self:
+        found = copy.copy(self)
+        found._site = site
+        return found
 
     def _kept(self, num_draws: int | None = None, *, atoms: bool = False) -> Draws:
         """The partitions, or if `atoms` the clusters that they are made of."""
@@ -307,7 +330,39 @@ class Result:
         self._require_rows()
         picked = self._table.positions(columns)
         draws = self._kept(num_draws, atoms=True)
-        return Predictive(draws, self._family, self._units, self._fitted, picked, self._support)
+        fit = draws, self._family, self._units, self._fitted, picked, self._support
+        if self._table.sites is None:
+            return Predictive(*fit)
+        return SitePredictive(*fit, site=None if np.ndim(self._site) else self._site)
+
+    def _one_measure(self, num_draws: int | None = None) -> Predictive:
+        """For an answer that takes no rows."""
+        if np.ndim(self._site):
+            raise ValueError("This answer is for one site. Give at_site a single label.")
+        return self._predictive(None, num_draws)
+
+    def _rows(self, x: Any, columns: tuple[int, ...]) -> Table:
+        rows, known = read_rows(self._family, self._table, x, columns), self._table.sites
+        if known is None or not np.ndim(self._site):
+            return rows
+        if len(self._site) != len(rows.values):
+            raise ValueError(
+                f"at_site was given {len(self._site):,} labels, but x has {len(rows.values):,} "
+                "rows. Give one label for each, or a single one."
+            )
+        return rows._replace(sites=known._replace(codes=self._site))
+
+    @property
+    def _own_rows(self) -> np.ndarray:
+        """Those of the data that pictures show: one site's, if it was chosen and has some."""
+        if (
+            self._table.sites is None
+            or self._site is None
+            or np.ndim(self._site)
+            or self._site == NEW
+        ):
+            return np.arange(len(self._table.values))
+        return np.flatnonzero(self._table.sites.codes == self._site)
 
     def _require_rows(self) -> None:
         if is_pairwise(self._family):
@@ -318,7 +373,7 @@ class Result:
 
     def _log_joint(self, x: Any, loss: str) -> np.ndarray:
         predictive = self._predictive()
-        rows = read_rows(self._family, self._table, x, predictive.columns)
+        rows = self._rows(x, predictive.columns)
         return predictive.log_joint(rows, self._matches(loss))
 
     def _matches(self, loss: str) -> matching.Matches:

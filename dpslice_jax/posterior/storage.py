@@ -11,7 +11,7 @@ from dpslice_jax._core import archives, trees
 from dpslice_jax._core.types import Atom
 from dpslice_jax.data.origin import Origin
 from dpslice_jax.data.support import Support
-from dpslice_jax.data.tables import Table
+from dpslice_jax.data.tables import Sites, Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.choice import choose_family
@@ -41,6 +41,9 @@ def write(path: archives.Name, contents: Contents) -> None:
     header |= {"levels": table.levels, "method": draws.method, "truncation": draws.truncation}
     header |= {"kinds": table.kinds, "origin": table.origin and table.origin.to_json()}
     header |= {"process": process, "process_settings": draws.process.statics()}
+    if sites := table.sites:
+        arrays["sites"], origin = sites.codes, sites.origin and sites.origin.to_json()
+        header["sites"] = [sites.labels, sites.name, sites.position, origin]
     header |= {key: getattr(draws, key) for key in _OPTIONAL}
     archives.write(path, header | _put_family(arrays, "", family, draws.atoms), arrays)
 
@@ -57,13 +60,17 @@ def read(path: archives.Name, given: Family | None = None) -> Contents:
         names = (trees.as_tuples(header.get(key)) for key in ("columns", "levels", "kinds"))
         origin = Origin.from_json(header["origin"]) if header.get("origin") else None
         table = Table(arrays["data"], *names)._replace(rest=arrays.get("rest"), origin=origin)
+        if "sites" in header:
+            labels, name, position, whole = header["sites"]
+            own = tuple(labels), name, position, whole and Origin.from_json(whole)
+            table = table._replace(sites=Sites(arrays["sites"], *own))
         support = Support(**trees.under("support/", arrays)) if "support/low" in arrays else None
-    own = any("class" in part for part in parts)
-    if own != isinstance(given, Family):
+    is_code = any("class" in part for part in parts)
+    if is_code != isinstance(given, Family):
         raise TypeError(
             f"The family of {path} is code, which a file cannot hold. Pass the same one again, as "
             "in dp.load(path, family)."
-            if own
+            if is_code
             else f"{path} holds its family. Leave family out."
         )
     found = given and _get_own_family(arrays, given, support.fitted(table) if support else table)

@@ -10,24 +10,32 @@ from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax._core.parameters import Parameters
+from dpslice_jax._core.parameters import Parameters, Prior, checked
 from dpslice_jax._core.types import AnyArray, Parameter, float_type
+from dpslice_jax.processes.grid import grid_step
 from dpslice_jax.streams import Stream
 
 A = TypeVar("A", bound=AnyArray)
 
 
 class Process(Parameters, abc.ABC):
-    """A frozen dataclass of scalar parameters, each a number or a prior.
+    """A frozen dataclass of parameters, each a number or a prior.
 
-    Only `update` sees the priors. The other methods are called with numbers in their place.
+    Only `starting_values`, `update` and the simulations on the host see the priors. The other
+    methods are called with numbers in their place.
     """
 
-    title: ClassVar[str] = "nonparametric"  # as in "a Dirichlet process mixture"
+    title: ClassVar[str] = "nonparametric mixture"
+    has_sites: ClassVar[bool] = False  # whether each row belongs to a site with its own weights
     alpha: Parameter  # the concentration, which every run records
+
+    @property
+    def most_clusters(self) -> int | None:
+        return None
 
     @abc.abstractmethod
     def join_weight(self, sizes: A) -> A:
@@ -48,11 +56,26 @@ class Process(Parameters, abc.ABC):
         `counts` has the clusters' sizes first, and then zeros.
         """
 
+    def starting_values(self) -> dict[str, Any]:
+        """Of all that `update` moves."""
+        return {name: prior.mean for name, prior in self.hyperpriors().items()}
+
     def update(
         self, stream: Stream, current: dict[str, Array], counts: Array, number: Array, n: Array
     ) -> dict[str, Array]:
         """Move the parameters that have priors, given a partition with its weights summed out."""
-        raise TypeError(f"{type(self).__name__} cannot learn its parameters. Give them as numbers.")
+        moved = dict(current)
+        for name, prior in self.hyperpriors().items():
+
+            def log_likelihood(value: Array, name: str = name) -> Array:
+                return self.replace(**moved | {name: value}).log_prior(counts, number, n)
+
+            moved[name] = grid_step(stream.named(name), log_likelihood, prior, moved[name], number)
+        return moved
+
+    def for_moves(self, n: Array) -> "Process | None":
+        """Another urn for n points, with something summed out that `update` then draws again."""
+        return None
 
     def stick_shapes(self, number: A) -> tuple[A, A]:
         """The Beta law of the share of the rest that one more component takes, after `number`."""
@@ -68,6 +91,17 @@ class Process(Parameters, abc.ABC):
         """Roughly how many more sticks shrink the rest by this log ratio. It guides growth."""
         return jnp.zeros_like(log_ratio)
 
+    def draw_parameters(self, rng: np.random.Generator, draws: int) -> dict[str, np.ndarray]:
+        return {name: prior.draw(rng, draws) for name, prior in self.hyperpriors().items()}
+
+    def draw_partitions(
+        self, rng: np.random.Generator, draws: int, n: int, sites: Any = None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Labels from the prior, (draw, n), and the draws of all that `update` moves."""
+        drawn = self.draw_parameters(rng, draws)
+        now = self.replace(**{name: values[:, None] for name, values in drawn.items()})
+        return now.draw_labels(rng.random((draws, n))), drawn
+
     def draw_labels(self, uniforms: Any) -> Any:
         """Partitions from the prior, numbered in order of appearance, from uniforms (..., n).
 
@@ -77,4 +111,33 @@ class Process(Parameters, abc.ABC):
 
     def truncated(self, components: int) -> "Process":
         """The finite model that blocked Gibbs samples in its place."""
-        raise ValueError(f"{type(self).__name__} has no finite version. Use method='slice'.")
+        raise ValueError(
+            f"'blocked_gibbs' truncates a Dirichlet process, and not {type(self).__name__}. Use "
+            "method='slice', with no truncation."
+        )
+
+    def _scalar(self, name: str, default: Any, kind: type[Prior], **rules: Any) -> Any:
+        """Check a field that is one number or has a prior of this kind, and fill in its default."""
+        value = default if getattr(self, name) is None else getattr(self, name)
+        if not isinstance(value, kind):
+            value = checked(f"{name}, unless it is a {kind.__name__},", value, **rules)
+        elif any(map(np.ndim, value.fields().values())):
+            raise ValueError(f"{name} is one number. Give its {kind.__name__} two plain numbers.")
+        vars(self)[name] = value
+        return value
+
+
+class HeavyTailed(Process):
+    """Its sticks shrink too slowly to be broken until they pass the smallest slice.
+
+    So it gives its unoccupied weights from the heaviest down, on the scale of the clusters' Gamma
+    weights. They are a thinned Poisson process in time.
+    """
+
+    @abc.abstractmethod
+    def draw_rate(self, stream: Stream, number: Array) -> Array:
+        """Of the candidates, beside so many clusters."""
+
+    @abc.abstractmethod
+    def candidate(self, time: Array) -> tuple[Array, Array]:
+        """The weight that arrives at this time, and the chance that it is kept."""

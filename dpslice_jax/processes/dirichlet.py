@@ -12,6 +12,7 @@ from dpslice_jax import streams
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import GammaPrior, checked
 from dpslice_jax._core.types import Parameter
+from dpslice_jax.processes import seats
 from dpslice_jax.processes.base import A, Process
 from dpslice_jax.processes.finite_dirichlet import FiniteDirichlet
 from dpslice_jax.special import lgamma, log_beta, log_rising
@@ -36,17 +37,12 @@ class DirichletProcess(Process):
         8
     """
 
-    title = "Dirichlet process"
+    title = "Dirichlet process mixture"
 
     alpha: Parameter = None
 
     def __post_init__(self) -> None:
-        alpha = DEFAULT_ALPHA if self.alpha is None else self.alpha
-        if not isinstance(alpha, GammaPrior):
-            alpha = checked("alpha, unless it is a GammaPrior,", alpha, positive=True)
-        elif np.ndim(alpha.shape) or np.ndim(alpha.rate):
-            raise ValueError("alpha is one number. Give its GammaPrior two plain numbers.")
-        vars(self)["alpha"] = alpha
+        self._scalar("alpha", DEFAULT_ALPHA, GammaPrior, positive=True)
 
     def join_weight(self, sizes: A) -> A:
         return sizes
@@ -87,14 +83,10 @@ class DirichletProcess(Process):
 
     def draw_labels(self, uniforms: Any) -> Any:
         """Point i follows each earlier point with chance 1 / (i + alpha), or opens a cluster."""
-        xp, n = np if isinstance(uniforms, np.ndarray) else jnp, uniforms.shape[-1]
+        xp, n = seats.namespace(uniforms), uniforms.shape[-1]
         index = xp.broadcast_to(xp.arange(n, dtype=np.int32), uniforms.shape)
         seat = xp.minimum(uniforms * (index + self.alpha), n).astype(np.int32)
-        leader = xp.minimum(seat, index)
-        opened = xp.cumsum(leader == index, axis=-1, dtype=np.int32) - 1
-        for _ in range(n.bit_length()):  # each turn halves the way to the cluster's first point
-            leader = xp.take_along_axis(leader, leader, axis=-1)
-        return xp.take_along_axis(opened, leader, axis=-1)
+        return seats.followed(xp.minimum(seat, index))
 
     def truncated(self, components: int) -> Process:
         return FiniteDirichlet.unchecked(alpha=self.alpha, components=components)

@@ -2,19 +2,14 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dpslice_jax import streams
 from dpslice_jax._core import tiles
 from dpslice_jax._core.parameters import static
 from dpslice_jax._core.types import Parameter
 from dpslice_jax.processes.base import A, Process
 from dpslice_jax.special import lgamma, log_beta, log_rising
-from dpslice_jax.streams import Stream
-
-_GRID = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,21 +43,3 @@ class FiniteDirichlet(Process):
         return tiles.for_tiles(
             number, add, lgamma(alpha) - log_rising(n.astype(alpha.dtype), alpha)
         )
-
-    def update(
-        self, stream: Stream, current: dict[str, Array], counts: Array, number: Array, n: Array
-    ) -> dict[str, Array]:
-        """Alpha has no conjugate form. So a grid in log alpha is laid with the current value at
-        a random place, and a Gibbs step picks among the grid's points."""
-        prior, alpha = self.alpha, current["alpha"]
-        for_place, for_spacing, for_choice = streams.uniform(stream, (3,))
-        # The posterior's spread in log alpha is about 1 / sqrt(shape + H).
-        spacing = 1.5 * for_spacing / jnp.sqrt(prior.shape + number.astype(alpha.dtype))
-        steps = jnp.arange(_GRID, dtype=alpha.dtype) - jnp.floor(for_place * _GRID)
-        grid = alpha * jnp.exp(spacing * steps)
-        log_target = jax.vmap(lambda a: self.replace(alpha=a).log_prior(counts, number, n))(grid)
-        log_target += prior.shape * jnp.log(grid) - prior.rate * grid
-        # A grid point that underflows gives NaN; it gets no mass.
-        running = jnp.cumsum(jax.nn.softmax(jnp.nan_to_num(log_target, nan=-jnp.inf)))
-        chosen = jnp.sum(running < for_choice * running[-1], dtype=jnp.int32)
-        return {"alpha": tiles.take(grid, chosen)}

@@ -1,5 +1,7 @@
 """Counting the clusters and renumbering them: lines 3 to 5 of Algorithm 2."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,8 +19,19 @@ from dpslice_jax.streams import Stream
 @shardable
 @step
 def relabel(stream: Stream, it: Iteration) -> Iteration:
-    clusters, atoms, overflow = find_clusters(it.backend, it.state, it.rows, it.model.family)
-    return it.replace(clusters=clusters, atoms=atoms, overflow=overflow)
+    return recounted(it, it.model.family, it.state.labels, it.atoms)
+
+
+def recounted(it: Iteration, family: Likelihood, labels: Array, atoms: Atom) -> Iteration:
+    """With the clusters of these labels. Atoms that are None are left as they were, and stale."""
+    state = dataclasses.replace(it.state, labels=labels, atoms=(atoms, it.seating.weights))
+    clusters, (atoms, weights), overflow = find_clusters(it.backend, state, it.rows, family)
+    return it.replace(
+        clusters=clusters,
+        atoms=it.atoms if atoms is None else atoms,
+        seating=it.seating.settled(it, weights, clusters.counts),
+        overflow=it.overflow | overflow,
+    )
 
 
 def find_clusters(

@@ -16,6 +16,7 @@ from dpslice_jax._core.types import Atom, float_type
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Conjugate, Likelihood, has_marginal
 from dpslice_jax.processes.base import Process
+from dpslice_jax.samplers.seating import Shares, Urn
 from dpslice_jax.samplers.state import Clusters, Draw, Info, Model, State, Tuning
 from dpslice_jax.streams import EagerStream, Stream, uniform
 
@@ -39,7 +40,8 @@ class Iteration:
     model: Model
     state: State  # as the iteration found it
     learned: dict[str, Array]  # the family's parameters that have priors
-    of_process: dict[str, Array]  # and the process's
+    of_process: dict[str, Array]  # and all that the process's update moves
+    seating: Any  # an `Urn` or `Shares`: the prior on partitions, as the moves take it
     atoms: Atom  # (slots, ...) in the clusters' order; stale once a move has changed those
     tuning: Tuning | None
     overflow: Array  # () bool; whether some step ran out of slots
@@ -47,6 +49,7 @@ class Iteration:
     # Each of the rest is absent until a step has made it.
     filled: Rows | None = None  # the rows with their latent gaps drawn, while those stand
     clusters: Clusters = None  # type: ignore[assignment]
+    tables: Array | None = None  # (slots,) if the rows have sites
     weights: Array = None  # type: ignore[assignment]  # (slots,) up to a factor
     log_weights: Array = None  # type: ignore[assignment]  # in their place, for a finite process
     log_rest: Array = None  # type: ignore[assignment]  # () the mass that is in no slot
@@ -99,9 +102,11 @@ class Iteration:
     def start(cls, backend: Backend, state: State, model: Model) -> "Iteration":
         chex.assert_rank(state.labels, 1)
         every = state.process_parameters | {"alpha": state.alpha}
-        of_process = {name: every[name] for name in model.process.hyperpriors()}
-        learned, no = state.hyperparameters, jnp.array(False)
-        return cls(backend, model, state, learned, of_process, state.atoms, state.tuning, no)
+        of_process = {name: every[name] for name in model.process.starting_values()}
+        process = model.process.replace(**of_process)
+        seating = state.shares or Urn(process.for_moves(jnp.asarray(model.rows.total)))
+        moving = state.hyperparameters, of_process, seating, state.atoms, state.tuning
+        return cls(backend, model, state, *moving, jnp.array(False))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,17 +147,20 @@ def repeated(original: Step, times: Callable[[Rows], float]) -> Step:
         if mean == 1:
             return original.run(stream, it)
 
-        def one(turn: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            before = it.replace(clusters=carry[0], atoms=carry[1], overflow=carry[2])
-            after, tally = original.run(for_moves.fold(turn), before)
-            return after.clusters, after.atoms, after.overflow, carry[3] + tally.as_array()
+        def changed(it: Iteration) -> dict[str, Any]:
+            return {
+                name: getattr(it, name) for name in ("clusters", "atoms", "seating", "overflow")
+            }
+
+        def one(turn: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            after, tally = original.run(for_moves.fold(turn), it.replace(**carry[0]))
+            return changed(after), carry[1] + tally.as_array()
 
         count = (
             int(mean) + (uniform(for_count) < mean % 1).astype(jnp.int32) if mean % 1 else int(mean)
         )
-        start = it.clusters, it.atoms, it.overflow, jnp.zeros(2, jnp.float32)
-        clusters, atoms, overflow, total = tiles.repeat(count, one, start)
-        return it.replace(clusters=clusters, atoms=atoms, overflow=overflow), Tally(*total)
+        changes, total = tiles.repeat(count, one, (changed(it), jnp.zeros(2, jnp.float32)))
+        return it.replace(**changes), Tally(*total)
 
     return dataclasses.replace(original, run=run)
 
@@ -204,10 +212,11 @@ class Kernel:
             atoms=it.atoms if it.next_atoms is None else it.next_atoms,
             has_atoms=jnp.array(True),
             tuning=it.tuning,
+            shares=it.seating if isinstance(it.seating, Shares) else None,
         )
         return Outcome(
             tiles.choose(it.overflow, state, moved),
             Info(it.overflow, clusters.number, it.components, it.log_likelihood),
-            Draw(clusters.labels[:n], clusters.counts, it.atoms),
+            Draw(clusters.labels[:n], clusters.counts, it.atoms, it.tables),
             tallies,
         )

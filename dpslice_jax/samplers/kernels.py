@@ -6,7 +6,18 @@ before the steps that draw those afresh.
 
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
-from dpslice_jax.samplers import allocation, atoms, gaps, hyperparameters, network, sticks, sweep
+from dpslice_jax.processes.base import HeavyTailed, Process
+from dpslice_jax.samplers import (
+    allocation,
+    atoms,
+    floor,
+    gaps,
+    hyperparameters,
+    network,
+    sites,
+    sticks,
+    sweep,
+)
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.kernel import Kernel, Step, repeated
 from dpslice_jax.samplers.moves.birth_death import birth_death
@@ -82,6 +93,24 @@ def with_gaps(kernel: Kernel) -> Kernel:
         return Kernel((*first, gaps.score_observed, gaps.forget_gaps, last))
     settle = [] if last is sweep.urn_with_atoms else [gaps.settle_atoms]
     return Kernel((*first, gaps.score_observed, last, *settle))
+
+
+def for_process(kernel: Kernel, process: Process) -> Kernel:
+    """With other steps in the place of those that the process cannot use."""
+    others: dict[Step, tuple[Step, ...]] = {}
+    if isinstance(process, HeavyTailed):
+        others = {
+            sticks.extend_sticks: (floor.fill_to_floor,),
+            allocation.under_slices: (floor.above_floor,),
+        }
+    elif process.has_sites:
+        others = {
+            relabel: (relabel, sites.start_shares),
+            hyperparameters.update_process: (sites.draw_tables,),
+            sticks.draw_slices: (sites.set_floor,),
+            allocation.under_slices: (sites.by_site,),
+        }
+    return Kernel(tuple(new for step in kernel.steps for new in others.get(step, (step,))))
 
 
 def _head(family: Likelihood, moves: tuple[Step, ...], collapsed: bool = False) -> list[Step]:

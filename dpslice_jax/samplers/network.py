@@ -102,7 +102,7 @@ def _sweep(stream: streams.Stream, family: Pairwise, it: Iteration, blocks: Bloc
         occupied = jnp.max(jnp.where(blocks.sizes > 0, slots, 0)) + 1
         links = _links(rows, labels, node, occupied, len(slots))
         blocks = blocks.add(tiles.at(labels, node), links, -1)
-        visible = weights >= tiles.at(it.slices, node)
+        visible = weights >= tiles.at(it.slices, node)  # none, for a node that must stay
 
         def choose(top: Array, so_far: Choice) -> Choice:
             def add(left: Array, gain: Array) -> Array:

@@ -1,7 +1,7 @@
 """What a kernel takes and returns, and how its padding grows."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from dpslice_jax._core.types import AnyArray, Atom, Data, Statistics, float_type
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
 from dpslice_jax.processes.base import Process
+from dpslice_jax.samplers.seating import Shares
 from dpslice_jax.streams import Stream
 
 
@@ -65,8 +66,9 @@ class State:
     has_atoms: Array  # () bool; false until the first step has drawn them
     tuning: Tuning | None  # of the gradient moves, if the family needs them
     capacity: int = dataclasses.field(metadata={"static": True})  # the most components it holds
-    # The process's learned parameters other than alpha.
+    # All that the process's update moves, other than alpha.
     process_parameters: dict[str, Array] = dataclasses.field(default_factory=dict)
+    shares: Shares | None = None  # if the rows have sites
 
 
 class Info(NamedTuple):
@@ -88,6 +90,7 @@ class Draw(NamedTuple):
     labels: Array  # (n,)
     counts: Array  # (slots,)
     atoms: Atom  # (slots, ...)
+    tables: Array | None = None  # (slots,) if the rows have sites
 
 
 def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 0) -> State:
@@ -96,7 +99,7 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
     Only plain arithmetic touches the model, so a model on the host compiles nothing.
     """
     hyperparameters = {name: p.mean for name, p in model.family.hyperpriors().items()}
-    of_process = {name: p.mean for name, p in model.process.hyperpriors().items()}
+    of_process = model.process.starting_values()
 
     def one_atom(family: Likelihood, data: Data) -> Atom:
         stream = Stream(jnp.zeros(2, jnp.uint32))
@@ -104,10 +107,11 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
 
     atom = jax.eval_shape(one_atom, model.family.replace(**hyperparameters), model.rows.data)
     slots = tiles.num_slots(capacity)
-    check_capacity(model.family, atom, capacity)
+    check_capacity(model, atom, capacity)
+    nothing: Any = np.zeros(slots, float_type()), np.zeros((), float_type())
     return State(
         labels=labels,
-        alpha=of_process.pop("alpha", model.process.alpha),
+        alpha=model.process.replace(**of_process).alpha,
         hyperparameters=hyperparameters,
         atoms=jax.tree.map(lambda a: np.zeros((slots, *a.shape), a.dtype), atom),
         has_atoms=np.False_,  # type: ignore[arg-type]
@@ -115,18 +119,20 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
         if needs_gradients(model.family)
         else None,
         capacity=capacity,
-        process_parameters=of_process,
+        process_parameters={name: v for name, v in of_process.items() if name != "alpha"},
+        shares=Shares(*nothing) if model.process.has_sites else None,
     )
 
 
-def check_capacity(family: Likelihood, atom: Atom, capacity: int, chains: int = 1) -> None:
+def check_capacity(model: Model, atom: Atom, capacity: int, chains: int = 1) -> None:
     """Refuse slots that could not be held. An iteration has several arrays like its atoms."""
     slots, size = (
         tiles.num_slots(capacity),
         sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(atom)),
     )
+    size += 4 * model.rows.num_sites
     limits.check_memory(
-        (2 * chains + 6) * slots * size + 12 * slots**2 * is_pairwise(family),
+        (2 * chains + 6) * slots * size + 12 * slots**2 * is_pairwise(model.family),
         f"capacity or truncation is {capacity:,}, with num_chains={chains:,} and {size:,} bytes "
         "for each component",
         "Make one of them smaller, or use DiagonalNormal in place of full covariances.",
@@ -142,7 +148,9 @@ def with_capacity(state: State, capacity: int) -> State:
         pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
         return pad(array, [(0, extra if i == axis else 0) for i in range(array.ndim)])
 
-    return dataclasses.replace(state, atoms=jax.tree.map(widen, state.atoms), capacity=capacity)
+    shares = state.shares and state.shares._replace(weights=widen(state.shares.weights))  # type: ignore[arg-type]
+    atoms = jax.tree.map(widen, state.atoms)
+    return dataclasses.replace(state, atoms=atoms, shares=shares, capacity=capacity)
 
 
 def grow(state: State) -> State:

@@ -22,6 +22,7 @@ from dpslice_jax.streams import Stream
 def draw_weights(stream: Stream, it: Iteration) -> Iteration:
     """The clusters' weights and the rest: for a Dirichlet process, Dirichlet(n_1, ..., alpha)."""
     counts, number, dtype = it.clusters.counts, it.clusters.number, float_type()
+    counts = counts if it.tables is None else it.tables
     of_rest = it.process.open_weight(number.astype(dtype))
 
     def draw(start: Array, width: int, log_weights: Array) -> Array:

@@ -57,7 +57,9 @@ def under_slices(stream: Stream, it: Iteration) -> Iteration:
 
     def of_old(start: Array, first: Array, others: Array) -> Array:
         above = tiles.read(it.weights, start)[:, None] >= tiles.read(it.slices, first, width)[None]
-        return jnp.where(above, 0, -jnp.inf)
+        # A point under the floor of a heavy-tailed process sees only its own.
+        own = tiles.slots_from(start)[:, None] == tiles.read(it.clusters.labels, first, width)[None]
+        return jnp.where(above | own, 0, -jnp.inf)
 
     odds = Odds(of_old, lambda first, number: jnp.full(width, -jnp.inf, float_type()))
     return it.replace(labels=_sweep(stream, it, None, odds).labels)

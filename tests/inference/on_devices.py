@@ -16,6 +16,7 @@ from dpslice_jax.inference.starts import initial_states
 from dpslice_jax.streams import Stream
 from tests.cases import CASES, PRIOR, prepare
 from tests.gappy import FULL
+from tests.processes.cases import LEARNED, PROCESSES
 
 GROUPS = np.arange(256) // 64
 BLOBS = 20.0 * GROUPS - 30 + np.random.default_rng(0).normal(size=256)
@@ -52,6 +53,18 @@ def one_process():
         "gaps": sample(
             FULL.data, by_data, family=FULL.family, alpha=1.0, num_chains=1, num_samples=5000
         ),
+        "processes": {
+            name: sample(
+                data,
+                by_data,
+                alpha=None,
+                process=PROCESSES[name],
+                init=1,
+                num_chains=1,
+                num_samples=6000,
+            )
+            for name in LEARNED[:2]
+        },
         "chains": (sample(data, by_chain, **plain), sample(data, None, **plain)),
         "traffic": [collectives(n, by_data) for n in (40_001, 1_000_003)],
     }

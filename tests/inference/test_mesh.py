@@ -15,6 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 from tests import exact, gappy
 from tests.cases import CASES, PRIOR, assert_same, quick, truth
 from tests.inference.on_devices import GROUPS
+from tests.processes.cases import PROCESSES, law
 
 
 def in_processes(folder, *arguments):
@@ -54,6 +55,17 @@ def test_so_do_three_chains_and_five_points_on_two_by_two(four_devices):
     labels = four_devices["both"].labels
     assert labels.shape == (3, 4000, 5)
     assert exact.matches(labels, exact.posterior(data[:5], log_marginal, exact.dp_prior(5, PRIOR)))
+
+
+@pytest.mark.slow
+def test_so_do_pitman_yor_and_a_finite_mixture(four_devices):
+    for name, posterior in four_devices["processes"].items():
+        assert exact.matches(posterior.labels, law(name).partitions)
+
+
+def test_sites_are_refused():
+    with pytest.raises(ValueError, match="A mesh cannot take HierarchicalDP"):
+        quick(alpha=None, process=PROCESSES["hierarchical"], mesh=jax.make_mesh((1,), ("data",)))
 
 
 @pytest.mark.slow

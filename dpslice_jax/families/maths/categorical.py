@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax.families.maths.dirichlet import DirichletLikelihood, Probabilities
+from dpslice_jax._core.types import float_type
+from dpslice_jax.families.maths.dirichlet import DirichletLikelihood, Probabilities, Tally
 
 # Up to this many levels, comparing with each is faster than looking one up.
 MOST_COMPARED = 16
@@ -21,6 +22,16 @@ class DirichletCategorical(DirichletLikelihood):
 
     def level_counts(self, data: Array) -> Array:
         return data[:, None] == np.arange(self._live().shape[1], dtype=data.dtype)[None, :, None]
+
+    def statistics(self, data: Array, member: Array) -> Tally:
+        (columns, levels), n = self._live().shape, data.shape[1]
+        if levels <= MOST_COMPARED or n == 1:
+            return super().statistics(data, member)
+        starts = levels * np.arange(columns, dtype=np.int32)[:, None]
+        codes = jnp.where(data < 0, -1, starts + data.astype(jnp.int32)).ravel()
+        totals = self.algebra.histogram(codes, columns * levels, jnp.tile(member, columns))
+        count, zero = jnp.sum(member, dtype=jnp.int32), jnp.zeros((), float_type())
+        return Tally(count, totals.reshape(columns, levels), zero)
 
     def log_density(self, atom: Probabilities, data: Array) -> Array:
         logs = atom.log_probability

@@ -86,9 +86,7 @@ class Run:
         slots = len(statistics.count)
         if needs_gradients(family):
             log_prior = jax.vmap(family.log_prior)
-            total += evidence.sum_over_clusters(
-                lambda k: log_prior(tiles.take(given.atoms, k)), number, slots
-            )
+            total += tiles.sum_below(number, lambda k: log_prior(tiles.take(given.atoms, k)), slots)
             if self.is_mixture(name):
                 own = tiles.take(given.atoms, labels[: self.size(name)])
                 total += jnp.sum(pointwise(family, own, self.data(name)))

@@ -16,7 +16,7 @@ from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import is_pairwise
-from dpslice_jax.inference.model import ONE, cast, checked_family, checked_process
+from dpslice_jax.inference.model import ONE, cast, checked_family, checked_process, refuse_sites
 from dpslice_jax.interop.numpyro.distributions import Atoms, Labels, MixtureRows
 from dpslice_jax.interop.numpyro.effects import Effects
 from dpslice_jax.processes.base import Process
@@ -151,9 +151,10 @@ def _process(
     name: str, family: Family, data: Data, process: Process, n: int | None
 ) -> tuple[Array, Atom]:
     """The labels and the atoms."""
+    refuse_sites(process, "A NumPyro model", "NUTS would need the tables of every site")
     process = _with_sites(name, process)
     for parameter, value in process.named().items():
-        if np.ndim(value):
+        if np.ndim(value) and parameter != "size_prior":
             raise ValueError(f"{parameter} must be one number, but has shape {np.shape(value)}.")
     labels = numpyro.sample(f"{name}_labels", Labels(process, n), infer={ROLE: "labels"})
     if labels.ndim != 1 or (n and len(labels) != n):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dpslice_jax._core import tiles
 from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.interop.numpyro.joint import Free, Joint
 from dpslice_jax.interop.numpyro.sites import ROLE
@@ -58,7 +59,12 @@ def find_start(joint: Joint, key: Array, strategy: Callable[..., Any], names: li
         ]
         for name in names:
             rows, family, process = run.model(name)
-            found.append(jnp.log(process.alpha))
+            one = jnp.ones(tiles.num_slots(1), jnp.int32)
+            found.append(
+                process.log_prior(one, jnp.int32(2), jnp.int32(2))
+                if process.most_clusters is None
+                else jnp.log(process.alpha)
+            )
             if has_marginal(family):
                 everyone = jnp.arange(rows.padded) < rows.n
                 found.append(family.log_marginal(family.statistics(rows.data, everyone)))

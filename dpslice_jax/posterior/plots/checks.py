@@ -25,11 +25,13 @@ def check(posterior: Result, ax: Any, column: Any, prior: bool) -> Any:
     if x.kind == "given":
         raise ValueError(f"Column {x.name!r} is given, so it is not simulated. Pick another.")
     fit, rng = posterior._predictive(None, COPIES), np.random.default_rng(0)
-    rows = np.flatnonzero(~np.isnan(x.values))
+    rows = x.rows[~np.isnan(x.values[x.rows])]
     rows = rows[style.sample(len(rows), MOST_COPIED)]
     if prior:
-        given = fit.family.encode(fit.table.rows(rows), fit.units)
-        copies = list(fit.decoded(simulate(rng, fit.family, fit.draws.process, given, COPIES)[3]))
+        table = fit.table.rows(rows)
+        given, codes = fit.family.encode(table, fit.units), table.sites and table.sites.codes
+        *_, points = simulate(rng, fit.family, fit.draws.process, given, COPIES, codes)
+        copies = list(fit.decoded(points))
     else:
         copies = replicates(rng, fit, rows)
     values, ax = [copy[:, x.position] for copy in copies], style.axes(ax)
@@ -62,12 +64,17 @@ def check(posterior: Result, ax: Any, column: Any, prior: bool) -> Any:
 
 def num_clusters(posterior: Result, ax: Any) -> Any:
     ax, trace = style.axes(ax), posterior.num_clusters
-    values = np.arange(trace.min(), trace.max() + 1)
+    sizes = posterior.mixture_size
+    largest = trace.max() if sizes is None else max(trace.max(), int(np.quantile(sizes, 0.999)))
+    values = np.arange(trace.min(), largest + 1)
     shares = (
         np.stack([np.bincount(c - values[0], minlength=len(values)) for c in trace])
         / trace.shape[1]
     )
     ax.bar(values, shares.mean(axis=0), color=MODEL, alpha=0.6, label="all chains")
+    if sizes is not None:
+        look = {"fill": False, "edgecolor": style.SECOND, "linewidth": 2, "width": 0.6}
+        ax.bar(values, [np.mean(sizes == m) for m in values], label="mixture size, M", **look)
     if len(trace) > 1:
         ax.plot(
             np.tile(values, len(trace)),
@@ -77,10 +84,11 @@ def num_clusters(posterior: Result, ax: Any) -> Any:
             markersize=3,
             label="each chain",
         )
+    if len(trace) > 1 or sizes is not None:
         _legend_above(ax)
     name = "occupied clusters, H" if posterior._groups is None else "groups"
     ax.set(
-        xlabel=name,
+        xlabel=name if sizes is None else f"{name}, and components, M",
         ylabel="posterior probability",
         xlim=(values[0] - 1, values[-1] + 1),
         ylim=(0, None),

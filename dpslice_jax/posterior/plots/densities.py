@@ -71,7 +71,7 @@ def _contours(ax: Any, band: Any, first: Column, second: Column, level: float) -
     ax, heights, rows = (
         style.axes(ax),
         np.sort(mean, axis=None)[::-1],
-        style.sample(len(first.values)),
+        first.rows[style.sample(len(first.rows))],
     )
     size = style.dot_size(len(rows)) / 2
     ax.scatter(first.values[rows], second.values[rows], size, "0.5", linewidths=0, label="data")
@@ -114,7 +114,7 @@ def response(posterior: Answers, ax: Any, along: Any, column: Any, level: float)
         law._predictive(level),
         style.axes(ax),
     )
-    share, shown = style.percent(level), style.sample(len(x.values))
+    share, shown = style.percent(level), x.rows[style.sample(len(x.rows))]
     centre = "median" if law._support else "mean"
     for ends, alpha, label in (
         ((least, most), 0.15, "a new value"),

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from dpslice_jax.inference.draws import evenly
+from dpslice_jax.posterior.by_site import SiteAnswers
 from dpslice_jax.posterior.clusters import ClusterTable
 from dpslice_jax.posterior.plots import style
 from dpslice_jax.posterior.plots.style import Column
 from dpslice_jax.posterior.result import Result
 
-MOST_CLUSTERS, MOST_PAIRED = 14, 8
+MOST_CLUSTERS, MOST_PAIRED, MOST_SITES = 14, 8, 40
 # An ellipse holds this share of its cluster, which needs so many points to be given one.
 ELLIPSE, FEWEST_OUTLINED = 0.9, 4
 
@@ -222,4 +223,20 @@ def coclustering(posterior: Result, ax: Any, loss: str, most: int) -> Any:
     image = ax.imshow(posterior.coclustering(rows), vmin=0, vmax=1, cmap="Blues", extent=span)
     ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")
     ax.set(xlabel="points, by cluster and then certainty", ylabel="points")
+    return ax
+
+
+def sites(posterior: SiteAnswers, ax: Any, loss: str) -> Any:
+    known, weights = posterior._sites(), posterior.site_weights(loss=loss).mean
+    shown = np.sort(np.argsort(-np.bincount(known.codes), kind="stable")[:MOST_SITES])
+    weights, ax = weights[shown, : len(style.COLOURS)], style.axes(ax)
+    places, word = np.arange(len(shown)), "cluster" if posterior._groups is None else "group"
+    ax.barh(places, 1, color=style.PALE, label="others")
+    for k, (own, ends) in enumerate(zip(weights.T, weights.cumsum(axis=1).T, strict=True)):
+        ax.barh(places, own, left=ends - own, color=style.colour(k), label=f"{word} {k}")
+    names = [style.plain(known.labels[j]) for j in shown]
+    ax.set_yticks(places, names, fontsize="medium" if len(shown) <= 16 else "xx-small")
+    ax.set(xlabel="weight", ylabel=style.plain(known.name or "site"), xlim=(0, 1))
+    ax.set_ylim(len(shown) - 0.5, -0.5)
+    style.legend(ax)
     return ax

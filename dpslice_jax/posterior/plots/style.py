@@ -68,7 +68,8 @@ class Column:
             self.values = np.where(index < 0, np.nan, index)
             if table.is_kind(position, "flag"):
                 self.levels = tuple(map(bool, self.levels))
-        self.seen = self.values[~np.isnan(self.values)]
+        self.rows = posterior._own_rows
+        self.seen = self.values[self.rows][~np.isnan(self.values[self.rows])]
         if not len(self.seen):
             raise ValueError(f"Column {self.name!r} is empty. Pick others with columns=.")
 

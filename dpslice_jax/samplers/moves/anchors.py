@@ -1,6 +1,5 @@
 """What the splits that place all points at once share: two random anchors, and the outcome."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +8,9 @@ from jax import Array
 from dpslice_jax import streams
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, float_type
-from dpslice_jax.samplers.clusters import find_clusters
+from dpslice_jax.samplers.clusters import recounted
 from dpslice_jax.samplers.kernel import Iteration, Tally
+from dpslice_jax.samplers.seating import Split
 from dpslice_jax.streams import Stream
 
 
@@ -59,16 +59,15 @@ class Anchors(NamedTuple):
         atoms: Atom,
     ) -> tuple[Iteration, Tally]:
         """Accept or reject. `log_ratio` is that of the split, less the prior of the partition."""
-        a, b = (jnp.sum(mask, dtype=float_type()) for mask in (self.members & ~side, side))
-        log_ratio += it.process.log_split_ratio(
-            a, b, it.clusters.number + self.splitting.astype(jnp.int32)
-        )
+        sizes = jnp.sum(jnp.stack([self.members & ~side, side]), axis=1, dtype=float_type())
+        number = it.clusters.number + self.splitting.astype(jnp.int32)
+        both = Split(self.splitting, self.slots, sizes, number, side)
+        of_prior, seating = it.seating.split(it, stream.fold(0), both)
+        log_ratio += of_prior
         possible &= it.rows.n > 1
         log_uniform = jnp.log(streams.uniform(stream))
         accepted = possible & (log_uniform < jnp.where(self.splitting, log_ratio, -log_ratio))
         merged, split = self.states(it, side)
         labels = jnp.where(accepted, jnp.where(self.splitting, split, merged), it.clusters.labels)
-        state = dataclasses.replace(it.state, labels=labels, atoms=atoms)
-        clusters, atoms, overflow = find_clusters(it.backend, state, it.rows, it.family)
-        moved = it.replace(clusters=clusters, atoms=atoms, overflow=it.overflow | overflow)
-        return moved, Tally(possible, accepted)
+        it = it.replace(seating=tiles.choose(accepted, seating, it.seating))
+        return recounted(it, it.family, labels, atoms), Tally(possible, accepted)

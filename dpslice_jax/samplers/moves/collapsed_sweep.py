@@ -9,9 +9,7 @@ large clusters is declined, which is symmetric and so keeps the posterior: the s
 those all at once, and here each would cost a turn of the loop.
 """
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +19,7 @@ from jax import Array, lax
 from dpslice_jax import streams
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Data, Statistics, float_type
-from dpslice_jax.samplers.clusters import find_clusters
+from dpslice_jax.samplers.clusters import recounted
 from dpslice_jax.samplers.kernel import Iteration, Tally, move
 from dpslice_jax.streams import Stream
 
@@ -50,6 +48,7 @@ class _Sweep(NamedTuple):
     top: Array  # (window,)
     extent: Array  # () no cluster lies at or past this slot
     number: Array  # () H
+    seating: Any
     last: _Move
     moved: Array  # () how many points have
     overflow: Array
@@ -75,9 +74,11 @@ def collapsed_sweep(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
     def visit(turn: Array, carry: tuple[Array, _Sweep]) -> tuple[Array, _Sweep]:
         labels, first = carry[0], lax.rem(start + turn, windows) * width
         uniforms = streams.uniform_at(for_choices, tiles.slots_from(first, width), turn)
+        data = tiles.window(rows.data, first, width)
+        seats = it.seating.lanes(it, stream.named("seats"), first, width)
         place, sweep = it.backend.take_turns(
             lambda both: width + 1 - both[0].lane,
-            functools.partial(_advance, it, tiles.window(rows.data, first, width), uniforms),
+            functools.partial(_advance, it, data, seats, uniforms),
             (_Place(tiles.read(labels, first, width), zero, jnp.array(True), turn == 0), carry[1]),
         )
         return tiles.write(labels, first, place.own), sweep
@@ -90,20 +91,25 @@ def collapsed_sweep(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
         top=jnp.zeros(width, float_type()),
         extent=number,
         number=number,
+        seating=it.seating.counted(it),
         last=_Move(jnp.array(False), jnp.zeros(2, jnp.int32), tiles.zeros(one, 2)),
         moved=zero,
         overflow=it.overflow,
     )
     labels, sweep = tiles.repeat(turns, visit, (labels, sweep))
     # Counting afresh closes the gaps among the slots, and drops the sums' rounding errors.
-    moved = dataclasses.replace(it.state, labels=labels)
-    clusters, _, _ = find_clusters(it.backend, moved, rows, it.family)
+    moved = recounted(it.replace(seating=sweep.seating), it.family, labels, None)
     visits = jnp.float32(turns) * rows.n.astype(jnp.float32) / windows.astype(jnp.float32)
-    return it.replace(clusters=clusters, overflow=sweep.overflow), Tally(visits, sweep.moved)
+    return moved.replace(overflow=sweep.overflow), Tally(visits, sweep.moved)
 
 
 def _advance(
-    it: Iteration, data: Data, uniforms: Array, costly: bool, both: tuple[_Place, _Sweep]
+    it: Iteration,
+    data: Data,
+    seats: Any,
+    uniforms: Array,
+    costly: bool,
+    both: tuple[_Place, _Sweep],
 ) -> tuple[_Place, _Sweep]:
     """Go on to the window's next point that moves, or past its end.
 
@@ -111,7 +117,7 @@ def _advance(
     """
     (place, sweep), width = both, len(uniforms)
     place = place if costly else place._replace(fresh=jnp.array(False))
-    sweep = _score(it, data, place, sweep, len(sweep.masses) if costly else 2)
+    sweep = _score(it, data, seats, place, sweep, len(sweep.masses) if costly else 2)
     chosen, total = _choose(it, uniforms, place.own, sweep)
     lanes = tiles.slots_from(0, width)
     drifted = ~place.fresh & ~((total > 1 / DRIFT) & (total < DRIFT))
@@ -120,7 +126,7 @@ def _advance(
     inside = jnp.minimum(lane, width - 1)
     source, target, redo = tiles.at((place.own, chosen, drifted), inside)
     redo &= lane < width
-    point = tiles.window(data, inside, 1)
+    point = tiles.window(data, inside, 1), tiles.at(seats, inside)
     target, sweep = _move(
         it, sweep, point, source, jnp.where(redo | (lane > inside), source, target)
     )
@@ -128,7 +134,9 @@ def _advance(
     return _Place(own, jnp.where(redo, lane, lane + 1), redo, jnp.array(False)), sweep
 
 
-def _score(it: Iteration, data: Data, place: _Place, sweep: _Sweep, most: int) -> _Sweep:
+def _score(
+    it: Iteration, data: Data, seats: Any, place: _Place, sweep: _Sweep, most: int
+) -> _Sweep:
     """Bring the slots up to date: all for a fresh window, and else those of the last move."""
     family, backend, last, empty = it.conjugate, it.backend, sweep.last, len(sweep.masses) - 1
     changed, every = jnp.where(last.made, jnp.int32(2), 0), sweep.extent + 1
@@ -157,7 +165,7 @@ def _score(it: Iteration, data: Data, place: _Place, sweep: _Sweep, most: int) -
 
     def log_mass(slot: Array, _: Array) -> Array:
         size = tiles.at(statistics.count, slot)
-        outside, inside = _log_weights(it.process.join_weight, size, -jnp.inf)
+        outside, inside = sweep.seating.log_joins(it, slot, size, seats)
         weights = jnp.where(slot == empty, 0, outside), inside
         return backend.apart(
             weighted, slot, tiles.at(predictors, slot), place.own == slot, *weights
@@ -166,24 +174,18 @@ def _score(it: Iteration, data: Data, place: _Place, sweep: _Sweep, most: int) -
     count = jnp.where(place.fresh, every, changed)
     logs = backend.for_slots(log_mass, listed, count, sweep.masses, most)
     # A new cluster's weight is left out of its row, since it changes with H.
-    new = logs[-1] + jnp.maximum(_log_weights(it.process.open_weight, sweep.number, 0)[0], -60)
+    new = logs[-1] + jnp.maximum(sweep.seating.log_openings(it, sweep.number, place.own)[0], -60)
     top = jnp.where(place.fresh, jnp.maximum(new, jnp.finfo(new.dtype).min), sweep.top)
     top = backend.max_slots(logs, jnp.where(place.fresh, sweep.extent, 0), top) if most > 2 else top
     masses = backend.for_slots(lambda _, row: jnp.exp(row - top), listed, count, logs, most)
     return sweep._replace(statistics=statistics, predictors=predictors, masses=masses, top=top)
 
 
-def _log_weights(weight: Callable[[Array], Array], count: Array, of_none: float) -> Array:
-    """Of a count, and of one less."""
-    counts = (count - jnp.arange(2, dtype=jnp.int32)).astype(float_type())
-    return jnp.where(counts > 0, jnp.log(weight(counts)), of_none)
-
-
 def _choose(it: Iteration, uniforms: Array, own: Array, sweep: _Sweep) -> tuple[Array, Array]:
     """Each point's choice, were it the next to be visited, and the sum of its masses."""
     counts, backend = sweep.statistics.count, it.backend
     mates = tiles.take(counts, own) - 1
-    beside, alone = jnp.exp(_log_weights(it.process.open_weight, sweep.number, 0))
+    beside, alone = jnp.exp(sweep.seating.log_openings(it, sweep.number, own))
     new = sweep.masses[-1] * jnp.where(mates == 0, alone, beside)
     total = backend.sum_slots(sweep.masses, sweep.extent) + new
     chosen = backend.find_slots(sweep.masses, sweep.extent, new, uniforms * total)
@@ -194,7 +196,7 @@ def _choose(it: Iteration, uniforms: Array, own: Array, sweep: _Sweep) -> tuple[
 
 
 def _move(
-    it: Iteration, sweep: _Sweep, point: Data, source: Array, target: Array
+    it: Iteration, sweep: _Sweep, point: tuple[Data, Any], source: Array, target: Array
 ) -> tuple[Array, _Sweep]:
     """Move a point, unless its target is its source. It returns the point's new slot."""
     family, statistics = it.conjugate, sweep.statistics
@@ -204,13 +206,14 @@ def _move(
     full = opens & (free >= it.capacity)
     target = jnp.where(full, source, jnp.where(opens, free, target))
     made, slots = target != source, jnp.maximum(jnp.stack([source, target]), 0)
-    one = family.statistics(point, jnp.ones(1, bool))
+    one = family.statistics(point[0], jnp.ones(1, bool))
     left = family.remove(tiles.at(statistics, slots[0]), one)
     joined = family.combine(tiles.at(statistics, slots[1]), one)
-    opened, closed = ((made & a).astype(jnp.int32) for a in (opens, left.count == 0))
+    opened, closed = made & opens, made & (left.count == 0)
     return target, sweep._replace(
         extent=jnp.maximum(sweep.extent, target + 1),
-        number=sweep.number + opened - closed,
+        number=sweep.number + opened.astype(jnp.int32) - closed.astype(jnp.int32),
+        seating=sweep.seating.moved(it, point[1], slots, made, opened, closed),
         last=_Move(made, slots, jax.tree.map(lambda *a: jnp.stack(a), left, joined)),
         moved=sweep.moved + made.astype(jnp.int32),
         overflow=sweep.overflow | full,

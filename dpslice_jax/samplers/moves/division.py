@@ -7,7 +7,7 @@ merges succeed, where a proposal built beforehand seldom explains the split it m
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ class _Learned(NamedTuple):
     statistics: Statistics  # (2, ...) of the two sides so far
     log_probability: Array
     unshared: Statistics  # of the points that other shards have not been told of, or None
+    sides: Any  # what the seating keeps count of
 
 
 def divide(
@@ -56,10 +57,11 @@ def divide(
     order = backend.deal(for_order, rows, member, size)
 
     def visit(family: Conjugate, stage: Stage, learned: _Learned) -> tuple[Array, _Learned]:
-        (statistics, log_probability, unshared), data = learned, stage.take(rows.data)
+        (statistics, log_probability, unshared, sides), data = learned, stage.take(rows.data)
         free = stage.live & (stage.ids != anchors[0]) & (stage.ids != anchors[1])
         scores = jax.vmap(family.log_guess, (0, None))(statistics, data)
-        scores += jnp.log(statistics.count.astype(scores.dtype))[:, None]
+        sizes = statistics.count.astype(scores.dtype)
+        scores += it.seating.log_sides(it, pair, sizes, sides, stage)
         odds = scores[1] - scores[0]
         against = jnp.exp(-jnp.abs(odds))
         # Draw the unlikely side with a small uniform, where uniforms are finest.
@@ -67,12 +69,13 @@ def divide(
         side = once(jnp.where(pair[0] == pair[1], drawn, stage.take(labels) == pair[1]))
         log_chance = jnp.minimum(jnp.where(side, odds, -odds), 0) - jnp.log1p(against)
 
-        found = _summarise(family, data, free[None] & (side[None] == np.array([[False], [True]])))
-        combine = jax.vmap(family.combine)
+        placed = free[None] & (side[None] == np.array([[False], [True]]))
+        found, combine = _summarise(family, data, placed), jax.vmap(family.combine)
         return (free & side) | (stage.ids == anchors[1]), _Learned(
             combine(statistics, found),
             log_probability + jnp.sum(jnp.where(free, log_chance, 0)),
             unshared and combine(unshared, found),
+            it.seating.with_sides(it, sides, stage, placed),
         )
 
     def deal(backend: Backend, so_far: Dealt, limit: Array) -> Dealt:
@@ -86,7 +89,8 @@ def divide(
     held = jax.tree.map(lambda a, b: a.astype(b.dtype), shards.total(rows, held), rows.data)
     seeds = _summarise(it.conjugate, held, jnp.eye(2, dtype=bool))
     unshared = jax.tree.map(jnp.zeros_like, seeds) if rows.axis else None
-    seeded = _Learned(seeds, jnp.zeros((), streams.float_type()), unshared)
+    zero = jnp.zeros((), streams.float_type())
+    seeded = _Learned(seeds, zero, unshared, it.seating.no_sides(it, anchors))
     start = Dealt(jnp.int32(0), tiles.slots_from(0, len(labels)) == anchors[1], seeded)
     exchanges = min(EXCHANGES, (rows.padded // 64).bit_length())
 
@@ -94,7 +98,7 @@ def divide(
         after = backend.compile(deal, before, order.end >> (exchanges - 1 - number))
         pooled = shards.pooled(rows, it.conjugate, after.carry.unshared)
         shared = jax.vmap(it.conjugate.combine)(before.carry.statistics, pooled)
-        return after._replace(carry=_Learned(shared, after.carry.log_probability, unshared))
+        return after._replace(carry=after.carry._replace(statistics=shared, unshared=unshared))
 
     end = tiles.repeat(exchanges, exchange, start) if rows.axis else deal(backend, start, order.end)
     return Division(end.marks, end.carry.statistics, shards.total(rows, end.carry.log_probability))

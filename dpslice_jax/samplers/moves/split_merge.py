@@ -5,7 +5,7 @@ merge: a cluster, then a partner that resembles it, then an anchor in each. Eith
 move joins one split state to one merged state, and the same ratio serves both directions.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from dpslice_jax.families.maths.base import Conjugate
 from dpslice_jax.samplers import shards
 from dpslice_jax.samplers.kernel import Iteration, Tally, move, shardable
 from dpslice_jax.samplers.moves.division import divide
+from dpslice_jax.samplers.seating import Split
 from dpslice_jax.samplers.state import Clusters
 
 # Partners' chances are whole numbers up to this, so that their sum is exact at any capacity.
@@ -38,7 +39,7 @@ class Partners(NamedTuple):
 def split_merge(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tally]:
     """One move. It keeps the posterior of the partition given the process and the base measure."""
     family, rows, clusters = it.conjugate, it.rows, it.clusters
-    for_choices, for_division, for_test = stream.split(3)
+    for_choices, for_division, for_test, for_seating = stream.split(4)
     coins, pick, ticket, *ranks = streams.words(for_choices, (5,))
     labels, statistics, number = clusters
     splitting = (coins & 1) == 1
@@ -63,9 +64,11 @@ def split_merge(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tally
     after = partners(it, split, first, jnp.where(splitting, number + 1, 0))
     in_split = tiles.choose(splitting, after, before)
     sides, split_number = division.statistics.count, jnp.where(splitting, number + 1, number)
-    a, b = sides.astype(streams.float_type())
+    slots, sizes = jnp.stack([first, second]), sides.astype(streams.float_type())
+    both = Split(splitting, slots, sizes, split_number, division.second)
+    of_prior, seating = it.seating.split(it, for_seating, both)
     log_ratio = (
-        it.process.log_split_ratio(a, b, split_number)
+        of_prior
         - tiles.take(in_split.log_gain, second)
         + _log_choice_ratio(in_split.tickets, second, sides, split_number, rows.total)
         - division.log_probability
@@ -77,10 +80,14 @@ def split_merge(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tally
     divided = clusters._replace(
         labels=jnp.where(division.second, second, labels), statistics=split, number=number + 1
     )
-    moved = tiles.choose(splitting, divided, _merged(family, clusters, first, second))
-    moved = tiles.choose(accepted & ~(splitting & full), moved, clusters)
+    merged, weights = _merged(family, clusters, seating.weights, first, second)
+    proposed = tiles.choose(splitting, (divided, seating.weights), (merged, weights))
+    moved, weights = tiles.choose(
+        accepted & ~(splitting & full), proposed, (clusters, it.seating.weights)
+    )
     overflow = it.overflow | (accepted & splitting & full)
-    return it.replace(clusters=moved, overflow=overflow), Tally(possible, accepted)
+    seating = seating._replace(weights=weights)
+    return it.replace(clusters=moved, seating=seating, overflow=overflow), Tally(possible, accepted)
 
 
 def partners(it: Iteration, statistics: Statistics, slot: Array, extent: Array) -> Partners:
@@ -140,16 +147,21 @@ def _draw_anchors(words: Array, it: Iteration, pair: Array, distinct: Array) -> 
     return jnp.where((ranks[:, 0] >= 0) & (block < len(blocks)), index, -1)
 
 
-def _merged(family: Conjugate, clusters: Clusters, first: Array, second: Array) -> Clusters:
-    """Merge two clusters into the lower slot, and move the last cluster into the gap."""
+def _merged(
+    family: Conjugate, clusters: Clusters, weights: Any, first: Array, second: Array
+) -> tuple[Clusters, Any]:
+    """Merge two clusters into the lower slot, and move the last cluster into the gap.
+
+    The seating's weights go with them. The union's is in the slot `first`.
+    """
     low, high, last = jnp.minimum(first, second), jnp.maximum(first, second), clusters.number - 1
     old = clusters.statistics
     union = family.combine(tiles.take(old, first), tiles.take(old, second))
     slots = tiles.slots_from(0, len(old.count))
     source = jnp.where(slots == last, len(slots) - 1, jnp.where(slots == high, last, slots))
     labels = clusters.labels
-    return clusters._replace(
-        labels=jnp.where(labels == high, low, jnp.where(labels == last, high, labels)),
-        statistics=tiles.put(tiles.take(old, source), low, union),
-        number=last,
+    statistics, weights = tiles.put(
+        tiles.take((old, weights), source), low, (union, tiles.take(weights, first))
     )
+    labels = jnp.where(labels == high, low, jnp.where(labels == last, high, labels))
+    return Clusters(labels, statistics, last), weights
