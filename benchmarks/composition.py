@@ -3,8 +3,12 @@
 Run: python -m benchmarks.composition
 
 Both have one chain on 600 points of three clusters, with sigma and alpha unknown. After 1,000
-iterations of warm-up, the time is that of the sampling less its compilation.
+iterations of warm-up, the time is that of the sampling less its compilation. Each seed has its own
+data, and each run its own process with no cache. Figures are medians over the seeds.
 """
+
+import multiprocessing
+import os
 
 import jax
 import numpy as np
@@ -25,6 +29,7 @@ def model(y):
     dp_mixture("y", dp.families.KnownVarianceNormal(sigma**2, 0.0, 9.0), alpha, obs=y)
 
 
+NAMES = "sigma", "alpha"
 RUNS = {
     "truncated, NUTS": (MCMC, NUTS(truncated.shared_sigma), 3000),
     "`DPSlice`, `MCMC`": (MCMC, DPSlice(model), 20_000),
@@ -32,43 +37,44 @@ RUNS = {
 }
 
 
-def main(runs=RUNS):
-    y = dp.datasets.three_clusters(0, 600).data
-    names = ("sigma", "alpha")
+def measure(label, seed):
+    """The seconds of compiling and of sampling, and each site's mean and ESS for each second."""
+    (runner, kernel, length), y = RUNS[label], dp.datasets.three_clusters(seed, 600).data
+    mcmc = runner(kernel, num_warmup=1000, num_samples=length, progress_bar=False)
+
+    def warm_up():
+        mcmc.warmup(jax.random.key(2 * seed), y)
+        jax.block_until_ready(mcmc.last_state)
+
+    def run():
+        mcmc.run(jax.random.key(2 * seed + 1), y)
+        return jax.device_get(mcmc.get_samples(True))
+
+    compiling, _, _ = timed_apart(warm_up)
+    again, seconds, draws = timed_apart(run)
+    rates = [float(effective_sample_size(draws[name])) / seconds for name in NAMES]
+    return compiling + again, seconds, *(np.mean(draws[name]) for name in NAMES), *rates
+
+
+def main(seeds=range(5)):
+    os.environ |= {"DPSLICE_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     header(
-        "sampler", "draws", "compiling, s", "warm-up, s", "sampling, s",
-        *(f"{what} {name}" for name in names for what in ("mean", "ESS/s of")),
-        "divergences", "least ESS/s over the first row's",
+        "sampler", "draws", "compiling, s", "sampling, s",
+        *(f"{what} {name}" for what in ("mean", "ESS/s of") for name in NAMES),
+        "least ESS/s over NUTS's", "its range",
     )  # fmt: skip
     least = []
-    for label, (runner, kernel, length) in runs.items():
-        mcmc = runner(kernel, num_warmup=1000, num_samples=length, progress_bar=False)
-
-        def warm_up(mcmc=mcmc):
-            mcmc.warmup(jax.random.key(0), y)
-            jax.block_until_ready(mcmc.last_state)
-
-        def run(mcmc=mcmc):
-            mcmc.run(jax.random.key(1), y)
-            return jax.device_get((mcmc.get_samples(True), mcmc.get_extra_fields()))
-
-        compiling, warming, _ = timed_apart(warm_up)
-        again, seconds, (draws, extra) = timed_apart(run)
-        rates = [float(effective_sample_size(draws[name])) / seconds for name in names]
-        least.append(min(rates))
-        cells = [
-            (f"{np.mean(draws[k]):.3f}", f"{r:.3g}") for k, r in zip(names, rates, strict=True)
-        ]
-        divergences, ratio = extra["diverging"].sum(), f"{least[-1] / least[0]:.0f}"
+    for label, (_, _, length) in RUNS.items():
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            found = np.array(pool.starmap(measure, [(label, seed) for seed in seeds], 1))
+        least.append(found[:, -2:].min(axis=1))
+        ratios, cells = least[-1] / least[0], (f"{a:.3g}" for a in np.median(found, axis=0))
         row(
             label,
             length,
-            f"{compiling + again:.0f}",
-            f"{warming:.1f}",
-            f"{seconds:.1f}",
-            *sum(cells, ()),
-            divergences,
-            ratio,
+            *cells,
+            f"{np.median(ratios):.0f}",
+            f"{min(ratios):.0f} to {max(ratios):.0f}",
         )
 
 

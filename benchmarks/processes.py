@@ -19,15 +19,15 @@ from benchmarks.common import header, row, timed_warm
 SEEDS = range(3)
 
 
-def calibration(replicates=200, n=200):
+def calibration(replicates=1000, n=100):
     """Data from the prior. The true discount's rank among the draws should be uniform."""
     family, process = dp.families.KnownVarianceNormal(0.01, 0.0, 25.0), dp.PitmanYor()
     prior, ranks, widths = dp.sample_prior(0, n, family, None, replicates, process=process), [], []
-    options = {"num_chains": 2, "num_warmup": 500, "num_samples": 1000, "keep_labels": 0}
+    options = {"num_chains": 1, "num_warmup": 500, "num_samples": 1000, "keep_labels": 0}
     for seed, (y, truth) in enumerate(
         zip(prior.data, prior.hyperparameters["discount"], strict=True)
     ):
-        drawn = dp.sample(seed, y, family, process=process, capacity=512, **options)
+        drawn = dp.sample(seed, y, family, process=process, **options)
         ranks.append(np.mean(drawn.hyperparameters["discount"] < truth))
         widths.append(np.ptp(np.quantile(drawn.hyperparameters["discount"], [0.05, 0.95])))
     header("data sets", "50% cover", "90% cover", "mean width at 90%", "p of uniform ranks")
@@ -57,7 +57,7 @@ def cost(n=5000):
         )
 
 
-def zipf(sizes=(300, 3000), held=5000):
+def zipf(sizes=(300, 1500), held=5000):
     """The paper's data and unit variance, with a base measure as wide as the data."""
     header("n", "process", "held-out log density", "H", "discount")
     family = dp.families.KnownVarianceNormal(1.0, 0.0, 45.0**2)
@@ -66,7 +66,9 @@ def zipf(sizes=(300, 3000), held=5000):
             found = []
             for seed in SEEDS:
                 y = np.asarray(dp.datasets.zipf(seed, n + held).data)
-                fit = dp.sample(seed, y[:n], family, process=process, num_warmup=2000, thin=2)
+                fit = dp.sample(
+                    seed, y[:n], family, process=process, num_chains=2, num_samples=1000
+                )
                 discount = np.mean(fit.hyperparameters.get("discount", 0))
                 score = fit.log_density(y[n:], num_draws=400).mean()
                 found.append((score, fit.num_clusters.mean(), discount))

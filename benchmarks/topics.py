@@ -7,6 +7,8 @@ The corpus has 100,000 tokens in 1,000 documents, from 20 topics over 2,000 word
 topic's words. Perplexity is of the predictive's mean over 20 draws of the run's second half.
 """
 
+import warnings
+
 import numpy as np
 
 import dpslice_jax as dp
@@ -86,4 +88,5 @@ def main(lengths=(200, 1000), seeds=range(3)):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", dp.ConvergenceWarning)
     main()

@@ -98,3 +98,20 @@ _KERNEL.def_impl(lambda *arrays, work: work(ARRAYS, *arrays))
 _KERNEL.def_abstract_eval(lambda *arrays, work: work.shapes)
 mlir.register_lowering(_KERNEL, functools.partial(_lower, DENSE))
 mlir.register_lowering(_KERNEL, _lower_for_cpu, platform="cpu")
+
+
+def unless_exported(check: Callable[..., Any], *arrays: Any) -> Any:
+    """`check(*arrays)`, which calls the host and gives the first array. An export leaves it out."""
+    return _CHECK.bind(*arrays, check=check)
+
+
+def _lower_check(context: Any, *arrays: Any, check: Callable[..., Any]) -> Any:
+    if context.module_context.lowering_parameters.for_export:
+        return arrays[:1]
+    return mlir.lower_fun(check, multiple_results=False)(context, *arrays)
+
+
+_CHECK = jax.extend.core.Primitive("dpslice_check")
+_CHECK.def_impl(lambda *arrays, check: check(*arrays))
+_CHECK.def_abstract_eval(lambda *arrays, check: arrays[0])
+mlir.register_lowering(_CHECK, _lower_check, cacheable=False)

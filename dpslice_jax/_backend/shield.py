@@ -19,8 +19,8 @@ from jax.interpreters import mlir
 
 # XLA leaves a reduction alone up to this length, and below this many values in all.
 LONGEST, MOST_VALUES = 32, 4096
-# These could go to a library too, and have no such disguise.
-UNSAFE = {"dot_general", "reduce"}
+# This could go to a library too, and has no such disguise.
+UNSAFE = {"reduce"}
 _OPERATIONS: dict[str, Any] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -36,7 +36,7 @@ def is_possible() -> bool:
 
 
 def shielded(jaxpr: Any) -> Any:
-    """The same computation, with its long reductions and running sums replaced."""
+    """The same computation, with its long reductions, products and running sums replaced."""
     done: dict[int, Any] = {}
 
     def visit(value: Any) -> Any:
@@ -57,6 +57,10 @@ def shielded(jaxpr: Any) -> Any:
             own = functools.partial(_running, parameters["axis"], parameters["reverse"])
         elif name in _OPERATIONS and _is_long(equation.invars[0].aval.shape, parameters["axes"]):
             own = functools.partial(_paired, name, parameters["axes"])
+        elif name == "dot_general":
+            own = functools.partial(
+                _product, parameters["dimension_numbers"], equation.outvars[0].aval.dtype
+            )
         else:
             return equation.replace(params={key: visit(v) for key, v in parameters.items()})
         return equation.replace(primitive=_DISGUISED, params={"function": own})
@@ -83,19 +87,33 @@ def _paired(name: str, axes: tuple[int, ...], array: Array) -> Array:
     return jnp.where(zero == 0, found, starts[0])
 
 
+def _product(dimensions: Any, dtype: Any, first: Array, second: Array) -> Array:
+    def arranged(array: Array, summed: Any, batch: Any) -> Array:
+        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        return array.astype(dtype).transpose(*batch, *free, *summed)
+
+    first, second = map(arranged, (first, second), *dimensions)
+    summed, batch = (len(both[0]) for both in dimensions)
+    middle, total = first.ndim - summed, first.ndim + second.ndim - summed - batch
+    first = lax.expand_dims(first, range(middle, total - summed))
+    terms = first * lax.expand_dims(second, range(batch, middle))
+    axes = tuple(range(total - summed, total))
+    return _paired("reduce_sum", axes, terms) if _is_long(terms.shape, axes) else terms.sum(axes)
+
+
 def _running(axis: int, reverse: bool, array: Array) -> Array:
     rows = jnp.moveaxis(array, axis, 0)
     sums = lax.scan(lambda a, b: (a + b,) * 2, jnp.zeros_like(rows[0]), rows, reverse=reverse)[1]
     return jnp.moveaxis(sums, 0, axis)
 
 
-def _apply(array: Array, *, function: Any) -> Array:
-    return function(array)
+def _apply(*arrays: Array, function: Any) -> Array:
+    return function(*arrays)
 
 
-def _shape(array: Any, *, function: Any) -> Any:
-    like = jax.ShapeDtypeStruct(array.shape, array.dtype)
-    return array.update(shape=jax.eval_shape(function, like).shape)
+def _shape(*arrays: Any, function: Any) -> Any:
+    found = jax.eval_shape(function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))
+    return arrays[0].update(shape=found.shape, dtype=found.dtype)
 
 
 _DISGUISED = jax.extend.core.Primitive("dpslice_reduction")

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from dpslice_jax._core.types import AnyArray, float_type
 
@@ -75,7 +76,7 @@ def write(tree: T, start: Array | int, tile: T) -> T:
     )
 
 
-def take(tree: T, index: Array | int) -> T:
+def take(tree: T, index: AnyArray | int) -> T:
     """Index the slot axis with indices that are in range."""
     return jax.tree.map(
         lambda a: jnp.asarray(a).at[index].get(mode="clip", wrap_negative_indices=False), tree
@@ -130,27 +131,36 @@ def lookup(values: Array, of_padding: float) -> Callable[[Array], Array]:
     )
 
 
-def sum_below(number: Array, terms: Callable[[Array], Array], slots: int) -> Array:
+def sum_below(number: Array, terms: Callable[[Array], Array]) -> Array:
     """The sum of `terms(a tile of slots)` over the first `number`. No empty slot is asked for.
 
-    A loop with a traced bound has no reverse-mode gradient. So the first tile, which is usually
-    all there is, stands alone, and a loop of fixed length skips what it can of the rest.
+    A loop with a traced bound has no reverse-mode gradient, so this one adds up its own.
     """
-    most = across_chains(number)
 
-    def tile(start: Array) -> Array:
+    def tile(start: Array, number: Array) -> Array:
         own = slots_from(start)
         return masked_sum(own < number, terms(jnp.where(own < number, own, 0)))
 
-    def nothing(_: Array) -> Array:
-        return jnp.zeros((), float_type())
+    traced = jax.make_jaxpr(tile)(jnp.int32(0), number)
 
-    def add(total: Array, start: Array) -> tuple[Array, None]:
-        return total + lax.cond(start < most, jax.checkpoint(tile), nothing, start), None
+    def added(number: Array, inputs: list[Any], moving: list[int]) -> tuple[Array, list[Array]]:
+        def of(some: list[Array], start: Array) -> Array:
+            every = dict(enumerate(inputs)) | dict(zip(moving, some, strict=True))
+            return jax.core.eval_jaxpr(traced.jaxpr, list(every.values()), start, number)[0]
 
-    def rest(first: Array) -> Array:
-        starts = jnp.arange(TILE, slots, TILE, jnp.int32)
-        return lax.scan(add, nothing(first), starts)[0]
+        def add(start: Array, total: Any) -> Any:
+            found = jax.value_and_grad(of)(some, start) if some else (of(some, start), [])
+            return jax.tree.map(jnp.add, total, found)
 
-    zero = jnp.int32(0)
-    return tile(zero) + lax.cond(most > TILE, jax.checkpoint(rest), nothing, zero)
+        some = [inputs[i] for i in moving]
+        return for_tiles(number, add, (jnp.zeros((), float_type()), [*map(jnp.zeros_like, some)]))
+
+    def with_slope(given: Any, changes: Any) -> tuple[Array, Array]:
+        moving = [i for i, a in enumerate(changes[1]) if type(a) is not SymbolicZero]
+        value, slopes = added(given[0], given[1], moving)
+        each = (jnp.sum(slope * changes[1][i]) for i, slope in zip(moving, slopes, strict=True))
+        return value, sum(each, jnp.zeros_like(value))
+
+    total = jax.custom_jvp(lambda number, inputs: added(number, inputs, [])[0])
+    total.defjvp(with_slope, symbolic_zeros=True)
+    return total(number, list(traced.consts))

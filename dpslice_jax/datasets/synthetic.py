@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax._core.arguments import count, generator
 from dpslice_jax.data.dataset import Dataset
 
 CREDIT = "Simulated as in Franzolini and Gaffi, arXiv:2602.00878."
@@ -13,7 +13,7 @@ CREDIT = "Simulated as in Franzolini and Gaffi, arXiv:2602.00878."
 def three_clusters(key: Any, n: int) -> Dataset:
     """Three clusters of equal size, with means -3, 0 and 3 and variance 1."""
     labels = np.arange(count("n", n)) * 3 // n
-    noise = np.random.default_rng(seed_of(key)).normal(size=n)
+    noise = generator(key).normal(size=n)
     return Dataset(3.0 * (labels - 1) + noise, ("y",), labels, CREDIT)
 
 
@@ -23,7 +23,7 @@ def zipf(key: Any, n: int) -> Dataset:
     The paper only calls the means proportional to c. As in the authors' code, they lie 3
     apart, with variance 1 about them, and the data is then centred.
     """
-    rng = np.random.default_rng(seed_of(key))
+    rng = generator(key)
     chances = np.arange(1, 51) ** -0.5
     labels = rng.choice(50, count("n", n), p=chances / chances.sum())
     y = 3.0 * labels + rng.normal(size=n)

@@ -25,6 +25,7 @@ class Family(Likelihood):
 
     atom_type: ClassVar[type]  # a NamedTuple, whose fields are part of the file format
     is_code: ClassVar[bool] = False  # whether it holds functions, which no file can
+    holds_model: ClassVar[bool] = False  # whether that code is a NumPyro model's
     advice: ClassVar[str] = ""  # what else helps when the chains do not converge
     takes_gaps: ClassVar[bool] = False  # whether `encode` handles NaN
     side_field: ClassVar[str] = ""  # the field that may name columns which are given

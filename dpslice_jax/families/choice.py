@@ -10,7 +10,7 @@ from dpslice_jax.families.multivariate_normal import MultivariateNormal
 from dpslice_jax.families.normal import DiagonalNormal, Normal
 
 # A full covariance is the default up to this many columns, given this many rows for each.
-MOST_FULL_COLUMNS = 50
+MOST_DEFAULT_FULL = 50
 ROWS_PER_FULL_COLUMN = 5
 
 
@@ -18,7 +18,7 @@ def default_family(n: int, d: int) -> ConjugateFamily:
     """Of so many rows and columns of numbers."""
     if d == 1:
         return Normal()
-    if d <= MOST_FULL_COLUMNS and n >= ROWS_PER_FULL_COLUMN * d:
+    if d <= MOST_DEFAULT_FULL and n >= ROWS_PER_FULL_COLUMN * d:
         return MultivariateNormal()
     return DiagonalNormal()
 

@@ -229,12 +229,14 @@ class _Ascent(Kernel):
     def is_short(self, model: Model) -> bool:
         return False
 
-    def __call__(self, backend: Backend, stream: Stream, state: State, model: Model) -> Outcome:
+    def __call__(
+        self, backend: Backend, stream: Stream, state: State, model: Model, found: Any = None
+    ) -> Outcome:
         own = {k: v for k, v in state.hyperparameters.items() if not k.startswith(_FREE)}
         free = {k.removeprefix(_FREE): v for k, v in state.hyperparameters.items() if k not in own}
         tuning, (steps, memory) = state.tuning  # type: ignore[misc]
         inner = dataclasses.replace(state, hyperparameters=own, tuning=tuning)  # type: ignore[arg-type]
-        outcome = super().__call__(backend, stream, inner, self.model_at(free, model))
+        outcome = super().__call__(backend, stream, inner, self.model_at(free, model), found)
         inner = outcome.state
 
         # A gradient's scatters cannot be compiled into one function, and nobody could mend that.

@@ -13,7 +13,7 @@ MOST_VALUES = 2**28  # of the pointwise log-likelihood, or of the replicated dat
 
 
 def to_arviz(posterior: Result, pointwise: bool, predictive: bool, num_draws: int | None) -> Any:
-    arviz, table = require("arviz", "arviz"), posterior._table
+    table = posterior._table
     traces = {
         name: getattr(posterior, name) for name in ("num_clusters", "num_components", "alpha")
     }
@@ -48,6 +48,11 @@ def to_arviz(posterior: Result, pointwise: bool, predictive: bool, num_draws: in
         "coords": {"column": list(table.names), "draw": draws},
         "dims": {"y": ["row", "column"], "rows": ["row"]} | {k: ["column"] for k in per_column},
     }
+    return from_groups(groups, **names)
+
+
+def from_groups(groups: dict[str, Any], **names: Any) -> Any:
+    arviz = require("arviz", "arviz")
     # Given the 1.x form, 0.23 would quietly build a wrong object.
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **names)

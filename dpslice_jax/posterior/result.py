@@ -1,6 +1,5 @@
 """The result of a run."""
 
-import collections
 import copy
 import functools
 import os
@@ -26,13 +25,11 @@ from dpslice_jax.posterior.frames import frame
 from dpslice_jax.posterior.groups import find_groups, relabelled
 from dpslice_jax.posterior.partition import best_partition
 from dpslice_jax.posterior.predictive import Predictive, dirichlet_weights, normalised
+from dpslice_jax.posterior.printing import parts_of
 from dpslice_jax.posterior.queries import read_rows
 from dpslice_jax.posterior.sites import SitePredictive
 from dpslice_jax.processes.finite_mixture import SIZE
 
-# The printed number of groups comes from this many draws, or fewer or none if H cubed is large.
-SUMMARY_DRAWS, SUMMARY_WORK = 200, 2**25
-SHOWN_COLUMNS = 30
 MOST_UNSCREENED, SCREENING_DRAWS, SURE = 4096, 100, 0.9
 
 
@@ -243,49 +240,10 @@ class Result:
         storage.write(path, (*fit, self._groups, self._support))
 
     def __repr__(self) -> str:
-        return display.as_text(self._parts())
+        return display.as_text(parts_of(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._parts())
-
-    def _parts(self) -> list[display.Part]:
-        (n, d), (chains, draws) = self._table.values.shape, self.num_clusters.shape
-        heading = (
-            f"Posterior of a {self._draws.process.title} of {type(self._family).__name__}. "
-            f"Data: {n:,} by {d}. Draws: {chains} by {draws:,}, with labels for "
-            f"{len(self.kept_draws):,} in each chain."
-        )
-        summary = diagnostics.summarise(self._partitions)
-        heading += " Converged" if summary.converged else " Not converged"
-        heading += f" in {self.num_iterations:,} iterations." if self.num_iterations else "."
-        parts = summary._parts()
-        affordable = min(SUMMARY_DRAWS, SUMMARY_WORK // int(self.num_clusters.max()) ** 3)
-        if self._groups is not None:
-            heading += " Each cluster below is a group."
-        elif affordable and len(self.kept_draws) and not is_pairwise(self._family):
-            numbers = self._grouped(affordable).num_clusters
-            parts.insert(
-                2 + (self.mixture_size is not None),
-                diagnostics.count_table("groups", diagnostics.shares_of(numbers)),
-            )
-        return [heading, *[self._reading()] * (not is_pairwise(self._family)), *parts]
-
-    def _reading(self) -> str:
-        """How each column was read."""
-        table, roles = self._table, collections.defaultdict(list)
-        shown = self._support.names(table.names) if self._support else table.names
-        for j, gaps in enumerate(table.gaps.sum(axis=0)):
-            note = f" ({gaps:,} gap{'s' * int(gaps > 1)})" if 0 < gaps < len(table.values) else ""
-            roles[self._family.column_role(j)].append(shown[j] + note)
-        sentences = []
-        for role, names in roles.items():
-            more = f" and {len(names) - SHOWN_COLUMNS:,} more" * (len(names) > SHOWN_COLUMNS)
-            sentences.append(f"Read as {role}: {', '.join(names[:SHOWN_COLUMNS])}{more}.")
-        if sites := table.sites:
-            sentences.append(
-                f"Sites: {len(sites.labels):,}{f', by {sites.name}' * bool(sites.name)}."
-            )
-        return " ".join(sentences)
+        return display.as_html(parts_of(self))
 
     @functools.cached_property
     def _fitted(self) -> Table:

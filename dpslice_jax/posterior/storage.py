@@ -31,6 +31,11 @@ Header = dict[str, Any]
 
 def write(path: archives.Name, contents: Contents) -> None:
     draws, family, units, table, groups, support = contents
+    if family.holds_model:
+        raise TypeError(
+            "This posterior evaluates its NumPyro model, which a file cannot hold. Pickle the MCMC "
+            "and call from_numpyro again, or save its to_arviz."
+        )
     process = type(draws.process).__name__
     if getattr(processes, process, None) is not type(draws.process):
         raise TypeError(f"A file could not name {process}. Export it from dpslice_jax.processes.")
@@ -76,9 +81,10 @@ def read(path: archives.Name, given: Family | None = None) -> Contents:
     found = given and _get_own_family(arrays, given, support.fitted(table) if support else table)
     with archives.as_damage(path):
         family, atoms = found or _get_family(header, arrays)
+        learned = trees.under("hyperparameters/", arrays)
         draws = Draws.from_arrays(
             arrays,
-            hyperparameters={k: arrays[f"hyperparameters/{k}"] for k in family.hyperpriors()},
+            hyperparameters={k: learned[k] for k in (*family.hyperpriors(), *learned)},
             atoms=atoms,
             process=_get_process(header, arrays),
             method=header["method"],

@@ -98,7 +98,7 @@ class FiniteMixture(Process):
         def terms(slots: Array) -> Array:
             return log_rising(tiles.take(counts, slots).astype(each.dtype), each)
 
-        of_clusters = tiles.sum_below(number, terms, len(counts)) - number * lgamma(each)
+        of_clusters = tiles.sum_below(number, terms) - number * lgamma(each)
         return of_clusters + jax.nn.logsumexp(self._log_sizes(number[None], n))
 
     def update(
@@ -150,7 +150,7 @@ class FiniteMixture(Process):
         possible = jnp.asarray(self.size_prior) > 0
         of_size = jnp.log(jnp.where(possible, self.size_prior, 1)) + log_factorials[1:]
         of_size += lgamma(total) - log_rising(n.astype(dtype), total)
-        empty = jnp.asarray(sizes[None] - numbers[:, None])
+        empty = sizes[None] - numbers[:, None]
         logs = of_size[None] - tiles.take(log_factorials, empty)
         return jnp.where((empty >= 0) & possible[None], logs, -jnp.inf)
 

@@ -70,7 +70,7 @@ class PitmanYor(HeavyTailed):
             opening = jnp.where(slots > 0, self.open_weight(slots.astype(d.dtype)), 1)
             return jnp.log(opening) - log_rising(tiles.take(counts, slots).astype(d.dtype) - d, d)
 
-        of_clusters = tiles.sum_below(number, terms, len(counts)) - number * lgamma(1 - d)
+        of_clusters = tiles.sum_below(number, terms) - number * lgamma(1 - d)
         return of_clusters + lgamma(alpha + 1) - log_rising(n.astype(d.dtype), alpha)
 
     def draw_labels(self, uniforms: Any) -> Any:

@@ -14,7 +14,6 @@ def log_marginal(family: Conjugate, statistics: Statistics, number: Array) -> Ar
     return tiles.sum_below(
         number,
         lambda slots: jax.vmap(family.log_marginal)(tiles.take(statistics, slots)),
-        len(statistics.count),
     )
 
 
@@ -24,4 +23,4 @@ def log_marginal_afresh(family: Conjugate, data: Data, clusters: Clusters) -> Ar
     def one(slot: Array) -> Array:
         return family.log_marginal(family.statistics(data, clusters.labels == slot))
 
-    return tiles.sum_below(clusters.number, jax.vmap(one), len(clusters.counts))
+    return tiles.sum_below(clusters.number, jax.vmap(one))

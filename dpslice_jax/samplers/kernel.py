@@ -189,14 +189,20 @@ class Kernel:
     def moves(self) -> tuple[str, ...]:
         return tuple(step.name for step in self.steps if step.is_move)
 
+    def without(self, name: str) -> "Kernel":
+        return Kernel(tuple(step for step in self.steps if step.name != name))
+
     def is_short(self, model: Model) -> bool:
         """Whether a whole loop over it is best compiled as one unit."""
         # On few points, the calls between a kernel's steps are a third of its time.
         few = model.rows.padded <= devices.SMALL and not model.rows.axis
         return few and not self.moves and has_marginal(model.family)
 
-    def __call__(self, backend: Backend, stream: Stream, state: State, model: Model) -> Outcome:
-        it, tallies = Iteration.start(backend, state, model), {}
+    def __call__(
+        self, backend: Backend, stream: Stream, state: State, model: Model, found: Any = None
+    ) -> Outcome:
+        """If the state's clusters have been `found`, the steps need not begin by counting them."""
+        it, tallies = Iteration.start(backend, state, model).replace(clusters=found), {}
         for step in self.steps:
             it, tally = step(stream, it)
             if tally is not None:

@@ -1,6 +1,7 @@
 """A Dirichlet process mixture inside a NumPyro model."""
 
 import functools
+import pickle
 
 import arviz as az
 import jax
@@ -15,7 +16,7 @@ from scipy import special, stats
 
 import dpslice_jax as dp
 from dpslice_jax import families
-from dpslice_jax.interop.numpyro import DPSlice, GrowingMCMC, dp_mixture
+from dpslice_jax.interop.numpyro import DPSlice, GrowingMCMC, dp_mixture, from_numpyro, to_arviz
 from tests import exact
 from tests.cases import PRIOR
 from tests.gappy import GAPPY
@@ -92,6 +93,31 @@ def test_so_does_a_custom_likelihood_that_closes_over_a_site():
     sigmas, joint = over_sigma(1.0)
     assert exact.matches(draws["y_labels"], joint.sum(axis=0))
     assert exact.has_mean(draws["sigma"], sigmas @ joint.sum(axis=1))
+    assert from_numpyro(mcmc, "y").density([1.2]) == pytest.approx(density_at(1.2, 1.0), rel=0.03)
+
+
+def density_at(x, alpha):
+    nodes, weights = special.roots_hermitenorm(24)
+
+    def evidence(y):
+        marginals = (exact.known_variance(np.exp(node - 1), 0.3, 2.0) for node in nodes)
+        log_prior = exact.dp_prior(len(y), alpha)
+        return weights @ [np.exp(exact.log_joint(y, f, log_prior)).sum() for f in marginals]
+
+    return evidence(np.append(exact.LINE, x)) / evidence(exact.LINE)
+
+
+@pytest.mark.slow
+def test_a_run_becomes_a_posterior_that_keeps_each_draws_sites(tmp_path):
+    from_numpyro(stock(), "y").save(tmp_path / "y.dp")
+    posterior = dp.load(tmp_path / "y.dp")
+    assert posterior.density([1.2]) == pytest.approx(density_at(1.2, PRIOR), rel=0.02)
+    np.testing.assert_array_equal(posterior.alpha, stock().get_samples(True)["alpha"])
+    assert list(posterior.hyperparameters) == ["variance"]
+    assert len(posterior.groups().clusters()) and posterior.plot_density().has_data()
+    data = to_arviz(stock(), num_draws=2000)
+    assert not az.summary(data).isna().any(axis=None) and len(az.summary(data)) == 3
+    assert az.loo(data, pointwise=True).pareto_k.max() < 0.7
 
 
 @pytest.mark.slow
@@ -148,6 +174,10 @@ def test_growth_repeats_the_step_exactly_and_rows_may_depend_on_other_sites():
     )
     assert exact.matches(grown[0]["e_labels"], joint.sum(axis=0))
     assert exact.has_mean(grown[0]["slope"], nodes @ joint.sum(axis=1))
+
+    copy = pickle.loads(pickle.dumps(mcmc))
+    residuals = from_numpyro(copy, "e").impute()
+    np.testing.assert_allclose(residuals, exact.LINE - grown[0]["slope"].mean() * X, atol=1e-3)
 
     kernel = DPSlice(residual_model, capacity=capacity, split_merge=False)
     mcmc = GrowingMCMC(kernel, num_warmup=300, num_samples=5000, num_chains=2, progress_bar=False)

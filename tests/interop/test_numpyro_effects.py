@@ -6,11 +6,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpyro.infer import MCMC
 from scipy import special
 
+from dpslice_jax._backend import ARRAYS
 from dpslice_jax.interop.numpyro import DPSlice, GrowingMCMC, dp_effects, effects
 from dpslice_jax.interop.numpyro.joint import Joint
+from dpslice_jax.streams import from_key
 from tests import exact
 
 KEY = jax.random.key(0)
@@ -74,10 +78,11 @@ def test_random_intercepts_match_enumeration_and_are_calibrated():
         joint = Joint(model, (y,), {})
 
         def step(state, _):
-            state = kernel.step(joint, state)
+            state = kernel.transition.step(joint, ARRAYS, state)
             return state, state.fault
 
-        state, faults = jax.lax.scan(step, kernel.init(key, 500, None, (Y,)), length=540)
+        first = kernel.init(jax.random.key_data(key), 500, None, (Y,))
+        state, faults = jax.lax.scan(step, first, length=540)
         return kernel.postprocess_fn((y,), {})(state.z), faults
 
     chain, changes = jax.jit(chain), []
@@ -122,7 +127,17 @@ def test_a_coupling_that_the_first_look_misses_is_caught_along_the_chain():
 
     owners, shared = effects.find_owners(terms, GROUPS, 1)
     assert owners.tolist() == [4, 3, 2, 1, 0, effects.NOBODY] and not shared.any()
-    check = jax.jit(jax.vmap(lambda key, b: effects.strays(key, terms, owners, b), (0, None)))
+    check = jax.jit(
+        jax.vmap(lambda key, b: effects.strays(from_key(key), terms, owners, b), (0, None))
+    )
     keys = jax.random.split(KEY, 20)
     assert not check(keys, np.zeros((GROUPS, 1))).any()
     assert check(keys, np.full((GROUPS, 1), 60.0)).any()
+
+
+@given(st.lists(st.integers(effects.NOBODY, 4), max_size=80))
+@settings(deadline=None, derandomize=True, max_examples=15)
+def test_terms_are_summed_by_group(owners):
+    owners, terms = np.array(owners, int), np.arange(len(owners), dtype=np.float32)
+    expected = np.bincount(owners + 1, terms, GROUPS + 1)[1:]
+    np.testing.assert_array_equal(jax.jit(effects.group_sums(owners, GROUPS))(terms), expected)

@@ -129,7 +129,7 @@ def test_a_run_resumes_saves_and_draws_its_pictures(name, tmp_path):
     loaded = dp.load(tmp_path / "saved")
     np.testing.assert_array_equal(loaded.density(GRID), posterior.density(GRID))
     np.testing.assert_equal(loaded.mixture_size, posterior.mixture_size)
-    with pytest.raises(ValueError, match="other 'process'|other 'alpha'"):
+    with pytest.raises(ValueError, match="other 'alpha', 'process'"):
         sample(dp.DirichletProcess(1.0), num_samples=50, **options)
 
     groups = loaded.at_site("a").groups() if loaded.sites else loaded.groups()

@@ -36,7 +36,7 @@ class NormalMean(IndependentGaussian):
     def log_density(self, atom: DiagonalAtom, data: Data) -> Array:
         if not self.standard_error:
             return atom.log_density(data)
-        return _log_normal(data, atom.mean, self._variances(data))
+        return _log_normal(data, atom.mean, atom.root[:, None] ** -2 + data.side[GIVEN] ** 2)
 
     def log_refund(self, atom: DiagonalAtom, data: Data) -> float:
         return 0.0
@@ -48,7 +48,7 @@ class NormalMean(IndependentGaussian):
     def draw_atom(self, stream: streams.Stream, statistics: AnyMoments) -> DiagonalAtom:
         mean, variance = self._posterior(statistics)
         noise = streams.normal(stream, mean.shape)
-        # With standard errors the variance may be 0, and only the atom's mean is used.
+        # With standard errors the variance may be 0.
         own = jnp.maximum(self.variance, jnp.finfo(mean.dtype).tiny)
         return DiagonalAtom.of(mean + jnp.sqrt(variance) * noise, jnp.log(own))
 
@@ -67,7 +67,7 @@ class NormalMean(IndependentGaussian):
     def draw_point(self, stream: streams.Stream, atom: DiagonalAtom, given: Data) -> Array:
         if not self.standard_error:
             return super().draw_point(stream, atom, given)
-        spread = jnp.sqrt(self.variance + given.side[GIVEN] ** 2)
+        spread = jnp.sqrt(atom.root**-2 + given.side[GIVEN] ** 2)
         drawn = atom.mean + spread * streams.normal(stream, atom.mean.shape)
         return whole_row(drawn, given, self.standard_error)
 

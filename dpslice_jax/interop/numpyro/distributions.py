@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import Distribution, constraints
 
@@ -55,6 +55,32 @@ class Labels(_Site):
         return self.process.draw_labels(streams.uniform(streams.from_key(key), (n,)))
 
 
+class NewLabels(_Site):
+    """Those of further points, from the urn as some fitted labels left it."""
+
+    pytree_data_fields = ("process", "labels")
+    support = Labels.support
+
+    def __init__(self, process: Process, labels: Array, n: int) -> None:
+        self.process, self.labels = process, labels
+        super().__init__(event_shape=(n,), validate_args=False)
+
+    def _draw(self, key: Array) -> Array:
+        for_process, for_seats = streams.from_key(key).split(2)
+        (n,), fitted = self.event_shape, len(self.labels)
+        counts, number = jnp.bincount(self.labels, length=fitted + n), jnp.max(self.labels) + 1
+        process = given_partition(for_process, self.process, counts, number)
+
+        def seat(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], Array]:
+            sizes, number = (a.astype(uniform.dtype) for a in carry)
+            running = jnp.cumsum(jnp.where(sizes > 0, process.join_weight(sizes), 0))
+            mark = uniform * (running[-1] + process.open_weight(number))
+            label = jnp.minimum(jnp.sum(running < mark), carry[1]).astype(self.labels.dtype)
+            return (carry[0].at[label].add(1), jnp.maximum(carry[1], label + 1)), label
+
+        return lax.scan(seat, (counts, number), streams.uniform(for_seats, (n,)))[1]
+
+
 class Atoms(_Site):
     """A flattened atom for each cluster. The prior draws n, so that it needs no truncation."""
 
@@ -77,8 +103,10 @@ class Atoms(_Site):
         return flat.size, unravel
 
     def _draw(self, key: Array) -> Array:
-        substreams = streams.from_key(key).fold(tiles.slots_from(0, self.event_shape[0]))
-        return flatten(jax.vmap(self._one)(substreams))
+        return self.draw_from(streams.from_key(key))
+
+    def draw_from(self, stream: streams.Stream) -> Array:
+        return flatten(jax.vmap(self._one)(stream.fold(tiles.slots_from(0, self.event_shape[0]))))
 
 
 class MixtureRows(_Site):
@@ -86,7 +114,10 @@ class MixtureRows(_Site):
 
     pytree_data_fields = ("family", "atoms", "data")
     support = constraints.real
-    observed: Any = None  # the value that `data` was made from
+    # The value that `data` was made from, and the same with its columns' names.
+    observed: Any = None
+    table: Any = None
+    slot_sites: tuple[str, ...] = ()  # those that record the atoms' parameters
 
     def __init__(self, family: Family, atoms: Atom, data: Data, shape: tuple[int, ...]) -> None:
         """`data` is the observed rows, or else supplies what the family does not model."""
@@ -108,6 +139,15 @@ class MixtureRows(_Site):
         substreams = streams.from_key(key).fold(tiles.slots_from(0, self.batch_shape[0]))
         points = jax.vmap(self.family.draw_point, (0, 0, -1))(substreams, self.atoms, self.data)
         return self.family.decode(points, Units.plain(points.shape[1])).reshape(self.shape())
+
+
+def given_partition(
+    stream: streams.Stream, process: Process, counts: Array, number: Array
+) -> Process:
+    """With what NUTS has summed out drawn again, such as a finite mixture's size."""
+    if not (moving := process.starting_values()):
+        return process
+    return process.replace(**process.update(stream, moving, counts, number, jnp.sum(counts)))
 
 
 def flatten(atoms: Atom) -> Array:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpslice_jax import streams
+from dpslice_jax._core import tiles
 from dpslice_jax._core.parameters import static
 from dpslice_jax.families.custom import Custom
 from dpslice_jax.families.maths.base import Position
@@ -37,13 +39,30 @@ class Effects(Custom):
 
 
 def by_group(terms: Terms, owners: np.ndarray, groups: int) -> Callable[[Array], Array]:
-    owned = np.flatnonzero(owners != NOBODY)
+    """From one position for all the groups to each one's log-likelihood."""
+    add = group_sums(owners, groups)
+    return lambda position: add(terms(jnp.broadcast_to(position, (groups, len(position)))))
 
-    def sums(position: Array) -> Array:
-        every = terms(jnp.broadcast_to(position, (groups, len(position))))
-        return jax.ops.segment_sum(every[owned], owners[owned], groups)
 
-    return sums
+def group_sums(owners: np.ndarray, groups: int) -> Callable[[Array], Array]:
+    """From the terms to each group's sum. A scatter would not be reproducible on a GPU, so groups
+    of about the same size are gathered as the rows of a matrix."""
+    order = np.argsort(owners, kind="stable")
+    firsts = np.searchsorted(owners[order], np.arange(groups + 1))
+    sizes = np.diff(firsts)
+    kinds = np.ceil(np.log2(np.maximum(sizes, 8)) / 2)
+    members = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+
+    def add(terms: Array) -> Array:
+        terms, sums = jnp.append(terms, 0), []
+        for own in members:
+            places = np.arange(max(sizes[own].max(), 1))
+            index = np.append(order, 0).take(firsts[own, None] + places, mode="clip")
+            index = np.where(places < sizes[own, None], index, len(owners))
+            sums.append(jnp.sum(tiles.take(terms, index.astype(np.int32)), axis=1))
+        return jnp.concatenate(sums)[np.argsort(np.concatenate(members))]
+
+    return add
 
 
 def find_owners(terms: Terms, groups: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -67,14 +86,14 @@ def find_owners(terms: Terms, groups: int, width: int) -> tuple[np.ndarray, np.n
     return owners, (ones & zeros).any(axis=0) | (changed.any(axis=0) & (ones == zeros).any(axis=0))
 
 
-def strays(key: Array, terms: Terms, owners: np.ndarray, positions: Array) -> Array:
+def strays(stream: streams.Stream, terms: Terms, owners: np.ndarray, positions: Array) -> Array:
     """Whether moving a random half of the groups changes a term that is not theirs.
 
     `find_owners` looks at two points. This check follows the chain.
     """
-    for_half, for_shift = jax.random.split(key)
-    moved = jax.random.bernoulli(for_half, shape=positions.shape[:1])
-    shifted = positions + moved[:, None] * jax.random.normal(for_shift, positions.shape)
+    for_half, for_shift = stream.split(2)
+    moved = streams.uniform(for_half, positions.shape[:1]) < 0.5
+    shifted = positions + moved[:, None] * streams.normal(for_shift, positions.shape)
     before, after = jax.vmap(terms)(jnp.stack([positions, shifted]))
     theirs = (owners != NOBODY) & moved[owners]
     return jnp.any(~theirs & (jnp.abs(after - before) > 1e-4 * (1 + jnp.abs(before))))

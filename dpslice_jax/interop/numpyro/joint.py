@@ -37,6 +37,10 @@ class Given(NamedTuple):
         return self.clusters.labels[:n], flatten(self.atoms)
 
 
+def values_of(given: dict[str, Given], processes: dict[str, Any]) -> Values:
+    return {name: given[name].values(process.size) for name, process in processes.items()}
+
+
 @dataclasses.dataclass(frozen=True)
 class Run:
     """One execution of the model."""
@@ -46,8 +50,11 @@ class Run:
 
     def model(self, name: str) -> Model:
         """One process, as the kernels take it."""
-        labels, atoms = (self.sites[f"{name}_{part}"]["fn"] for part in ("labels", "atoms"))
-        return Model(Rows.of(self.data(name)), atoms.family, labels.process)
+        process = self.sites[f"{name}_labels"]["fn"].process
+        return Model(Rows.of(self.data(name)), self.family(name), process)
+
+    def family(self, name: str) -> Any:
+        return self.sites[f"{name}_atoms"]["fn"].family
 
     def values(self, name: str) -> tuple[Array, Array]:
         return self.sites[f"{name}_labels"]["value"], self.sites[f"{name}_atoms"]["value"]
@@ -73,6 +80,16 @@ class Run:
                 found[name] = jnp.concatenate([jnp.ravel(t) for t in terms if t is not None])
         return found
 
+    def observed_terms(self) -> dict[str, Array]:
+        """The same of those that have data, in their own shapes. A `factor` has none."""
+        return {
+            name: (1.0 if site["scale"] is None else site["scale"])
+            * site["fn"].log_prob(site["value"])
+            for name, site in self.sites.items()
+            if site["type"] == "sample" and ROLE not in site["infer"]
+            if site["is_observed"] and jnp.size(site["value"])
+        }
+
     def flat_terms(self) -> Array:
         return jnp.concatenate([jnp.zeros(0, float_type()), *self.terms().values()])
 
@@ -83,10 +100,9 @@ class Run:
         """
         (rows, family, process), (labels, statistics, number) = self.model(name), given.clusters
         total = process.log_prior(statistics.count, number, jnp.asarray(rows.n))
-        slots = len(statistics.count)
         if needs_gradients(family):
             log_prior = jax.vmap(family.log_prior)
-            total += tiles.sum_below(number, lambda k: log_prior(tiles.take(given.atoms, k)), slots)
+            total += tiles.sum_below(number, lambda k: log_prior(tiles.take(given.atoms, k)))
             if self.is_mixture(name):
                 own = tiles.take(given.atoms, labels[: self.size(name)])
                 total += jnp.sum(pointwise(family, own, self.data(name)))
@@ -125,6 +141,11 @@ class Joint:
 
         filled = handlers.substitute(self.model, substitute_fn=fill)
         return Run(handlers.trace(filled).get_trace(*self.args, **self.kwargs), log_jacobians)
+
+    def at(self, sites: dict[str, Array]) -> Run:
+        """At a recorded draw, in which the sites are constrained."""
+        filled = handlers.substitute(self.model, data=sites)
+        return Run(handlers.trace(filled).get_trace(*self.args, **self.kwargs), {})
 
     def start(self, key: Array, strategy: Callable[..., Any]) -> tuple[Run, Free]:
         """Run the model at a starting point. Each process has one cluster, at a zero atom."""

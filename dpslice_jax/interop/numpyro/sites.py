@@ -17,7 +17,7 @@ from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import is_pairwise
 from dpslice_jax.inference.model import ONE, cast, checked_family, checked_process, refuse_sites
-from dpslice_jax.interop.numpyro.distributions import Atoms, Labels, MixtureRows
+from dpslice_jax.interop.numpyro.distributions import Atoms, Labels, MixtureRows, NewLabels
 from dpslice_jax.interop.numpyro.effects import Effects
 from dpslice_jax.processes.base import Process
 
@@ -59,9 +59,10 @@ def dp_mixture(
         obs: The numeric data, (n,) or (n, d). It may be computed from other sites, as
             residuals are. It is used in its own units, so centre a large offset first. It
             includes the family's side columns. If it is not computed, NaN is a gap.
-        size: With no `obs`, the rows to draw: n, or (n, d). Posterior prediction knows n.
+        size: With no `obs`, the rows to draw: n, or (n, d). Posterior prediction knows n, and
+            takes any rows beyond the fitted ones as new.
         given: With no `obs`, rows that supply side columns, covariates or a multinomial's totals.
-        process: In place of `alpha`, such as `dp.DirichletProcess(alpha)`.
+        process: In place of `alpha`, such as `dp.PitmanYor()` or `dp.FiniteMixture()`.
 
     Example:
         >>> import jax, numpyro
@@ -104,12 +105,14 @@ def dp_mixture(
     shape = (len(labels), *tail)
     rows = MixtureRows(working, tiles.take(atoms, labels), data, shape)
     rows.observed = None if obs is None else table.values.reshape(shape)
+    rows.table = table
     value = numpyro.sample(name, rows, obs=rows.observed, infer={ROLE: "rows"})
 
     number = numpyro.deterministic(f"{name}_num_clusters", jnp.max(labels) + 1)
 
     def record(parameter: str, values: Array) -> Array:
         live = (jnp.arange(len(values)) < number).reshape(-1, *[1] * (values.ndim - 1))
+        rows.slot_sites += (f"{name}_{parameter}",)
         return numpyro.deterministic(f"{name}_{parameter}", jnp.where(live, values, jnp.nan))
 
     described = working.describe(atoms, units)
@@ -132,8 +135,8 @@ def dp_effects(
         base: A continuous NumPyro distribution, whose parameters may be other sites' values.
             A dict of them gives a dict of effects, with the sites `name_KEY`.
         alpha: A number, another site's value, or a `GammaPrior`.
-        size: The number of groups.
-        process: In place of `alpha`, such as `dp.DirichletProcess(alpha)`.
+        size: The number of groups. Under `Predictive`, any beyond the fitted ones are new.
+        process: In place of `alpha`, such as `dp.PitmanYor()` or `dp.FiniteMixture()`.
     """
     family = Effects(base)
     example = np.zeros((1, 1))
@@ -154,21 +157,32 @@ def _process(
     refuse_sites(process, "A NumPyro model", "NUTS would need the tables of every site")
     process = _with_sites(name, process)
     for parameter, value in process.named().items():
-        if np.ndim(value) and parameter != "size_prior":
+        if np.ndim(value) != (parameter == "size_prior"):
             raise ValueError(f"{parameter} must be one number, but has shape {np.shape(value)}.")
     labels = numpyro.sample(f"{name}_labels", Labels(process, n), infer={ROLE: "labels"})
-    if labels.ndim != 1 or (n and len(labels) != n):
+    if labels.ndim != 1 or (n and len(labels) > n):
         raise ValueError(
             f"{name}_labels has shape {labels.shape}, but there are {n} rows or groups. Keep "
-            f"{name!r} out of plates, and predict for as many as were fitted."
+            f"{name!r} out of plates. To predict for new ones, number them after the fitted ones."
         )
-    law = Atoms(family, jax.tree.map(lambda a: a[..., :1], data), len(labels))
+    example = jax.tree.map(lambda a: a[..., :1], data)
+    law = Atoms(family, example, len(labels))
     values = numpyro.sample(f"{name}_atoms", law, infer={ROLE: "atoms"})
     if values.shape[1:] != law.event_shape[1:]:
         raise ValueError(
             f"The atoms of {name!r} do not fit its number of columns. Keep it out of plates, and "
             "with no obs give size=(n, d)."
         )
+    if more := (n or len(labels)) - len(labels):  # under `Predictive`, for new rows or groups
+        new = NewLabels(process, jnp.asarray(labels), more), Atoms(family, example, more)
+        seats, fresh = (
+            numpyro.sample(f"{name}_new_{part}", own, infer={ROLE: part})
+            for part, own in zip(("labels", "atoms"), new, strict=True)
+        )
+        slots, number = jnp.arange(len(values) + more), jnp.max(labels) + 1
+        labels = jnp.concatenate([labels, seats])
+        source = jnp.where(slots < number, slots, len(values) + slots - number)
+        values = tiles.take(jnp.concatenate([values, fresh]), source)
     return labels, law.unflatten(values)
 
 

@@ -59,12 +59,11 @@ def find_start(joint: Joint, key: Array, strategy: Callable[..., Any], names: li
         ]
         for name in names:
             rows, family, process = run.model(name)
-            one = jnp.ones(tiles.num_slots(1), jnp.int32)
-            found.append(
-                process.log_prior(one, jnp.int32(2), jnp.int32(2))
-                if process.most_clusters is None
-                else jnp.log(process.alpha)
+            ones, few = (
+                jnp.ones(tiles.TILE, jnp.int32),
+                jnp.int32(min(2, process.most_clusters or 2)),
             )
+            found.append(process.log_prior(ones, few, few))
             if has_marginal(family):
                 everyone = jnp.arange(rows.padded) < rows.n
                 found.append(family.log_marginal(family.statistics(rows.data, everyone)))

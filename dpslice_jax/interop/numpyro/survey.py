@@ -25,17 +25,27 @@ class Found(NamedTuple):
     size: int
     starts: np.ndarray  # (4, size) labels for a chain to start from
     moving_data: bool  # whether its rows depend on other sites
-    owners: np.ndarray | None  # for effects, the group of each of the model's terms
+    # For effects, the group of each term of each site.
+    owners_by_site: dict[str, np.ndarray] | None = None
+
+    @property
+    def owners(self) -> np.ndarray | None:
+        if self.owners_by_site is None:
+            return None
+        return np.concatenate([np.zeros(0, int), *self.owners_by_site.values()])
 
 
 def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Found]:
     seen: dict[str, tuple[int, Any]] = {}  # each process's size, and a mixture's family
+
+    most: dict[str, int | None] = {}
 
     @jax.jit
     def start() -> tuple[Free, Values, dict[str, Any]]:
         run, free = joint.start(jax.random.key(0), strategy)
         names = _checked_names(run)
         seen.update({n: (run.size(n), run.is_mixture(n) and run.model(n).family) for n in names})
+        most.update({name: run.model(name).process.most_clusters for name in names})
         values = {name: run.values(name) for name in names}
         return free, values, {name: run.data(name) for name in names}
 
@@ -54,11 +64,11 @@ def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Found]:
                 "model's own likelihood uses, write dp_effects."
             )
         rng = np.random.default_rng(0)
-        sizes = np.minimum(starts.SPREAD_WITHOUT_SPLITS, size)
+        sizes = np.minimum(starts.SPREAD_WITHOUT_SPLITS, min(size, most[name] or size))
         if family:
             points = family.features(data[name])
             labels = np.stack([starts.kmeans(rng, points, k) for k in sizes])
-            found[name] = Found(size, labels, bool(rows[name]), None)
+            found[name] = Found(size, labels, bool(rows[name]))
         else:
             labels = np.stack([rng.permutation(size) % k for k in sizes]).astype(np.int32)
             found[name] = Found(size, labels, False, _owners(joint, name, free, values))
@@ -117,19 +127,19 @@ def _dependence(joint: Joint, free: Free, values: Values) -> tuple[dict[str, Any
     return eval_provenance(outputs, free=free, **{f"dp {k}": v for k, v in values.items()})
 
 
-def _owners(joint: Joint, name: str, free: Free, values: Values) -> np.ndarray:
+def _owners(joint: Joint, name: str, free: Free, values: Values) -> dict[str, np.ndarray]:
     labels, atoms = values[name]
     terms = joint.effect_terms(name, free, values)
     owners, shared = effects.find_owners(terms, len(labels), atoms.shape[1])
+    sizes: dict[str, int] = {}
+    jax.eval_shape(
+        lambda: sizes.update({k: t.size for k, t in joint.run(free, values).terms().items()})
+    )
     if shared.any():
-        sizes: dict[str, int] = {}
-        jax.eval_shape(
-            lambda: sizes.update({k: t.size for k, t in joint.run(free, values).terms().items()})
-        )
         sites = list(dict.fromkeys(np.repeat(list(sizes), list(sizes.values()))[shared].tolist()))
         raise ValueError(
             f"A term of {some(sites)} depends on the effects of several groups of {name!r}, so "
             "they cannot be updated side by side. Let each term use one group's effect: do not "
             "centre or sum them, and use a plate in place of to_event."
         )
-    return owners
+    return dict(zip(sizes, np.split(owners, np.cumsum([*sizes.values()], dtype=int)), strict=False))

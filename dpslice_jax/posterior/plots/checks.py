@@ -24,6 +24,8 @@ def check(posterior: Result, ax: Any, column: Any, prior: bool) -> Any:
     (x,) = style.pick(posterior, column, 1, style.of_kind(posterior, "real", "discrete"))
     if x.kind == "given":
         raise ValueError(f"Column {x.name!r} is given, so it is not simulated. Pick another.")
+    if prior and posterior.method == "numpyro":
+        raise ValueError("The prior is the NumPyro model's. Draw from it with Predictive(model).")
     fit, rng = posterior._predictive(None, COPIES), np.random.default_rng(0)
     rows = x.rows[~np.isnan(x.values[x.rows])]
     rows = rows[style.sample(len(rows), MOST_COPIED)]

@@ -1,9 +1,11 @@
 """Opening a cluster where the data is, or closing one, for a family with no closed forms.
 
 A birth fits a new atom to the points around one anchor, and the members of its cluster choose
-between that and their own. A death hands that anchor's cluster to the other's atom. The fit never
-looks at the labels or the atoms, so both directions have the same proposal.
+between that and their own. A death hands that anchor's cluster to the other's atom. The fit sees
+nothing that the move changes, so both directions have the same proposal.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +24,22 @@ from dpslice_jax.streams import Stream
 # The fit uses about this many points, starts at the best of so many draws from the base, and
 # takes so many steps.
 FITTED, CANDIDATES, STEPS = 64, 8, 8
+# A Normal law for the atom of a group around one point, as its mean and its spread. Of the state it
+# may see only its last argument, the atom that stays.
+Fit = Callable[[Stream, Iteration, Differentiable, Array, Array], tuple[Array, Array]]
 
 
 @move
 def birth_death(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
+    return with_fit(_fit, stream, it)
+
+
+def with_fit(fit: Fit, stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
     for_anchors, for_fit, for_atom, for_share, for_sides, for_test = stream.split(6)
     family, anchors = it.family, Anchors.draw(for_anchors, it)
     assert needs_gradients(family)
-    mean, spread = _fit(for_fit, it, family, anchors.leaves)
     pair = tiles.take(it.atoms.position, anchors.slots)
+    mean, spread = fit(for_fit, it, family, anchors.leaves, pair[0])
     born = jnp.where(
         anchors.splitting, mean + spread * streams.normal(for_atom, mean.shape), pair[1]
     )
@@ -50,9 +59,8 @@ def birth_death(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
 
 
 def _fit(
-    stream: Stream, it: Iteration, family: Differentiable, point: Array
+    stream: Stream, it: Iteration, family: Differentiable, point: Array, _: Array
 ) -> tuple[Array, Array]:
-    """A Normal law for the atom of a group around one point: its mean and its spread."""
     for_points, for_width, for_base = stream.split(3)
     index = (streams.words(for_points, (FITTED,)) % it.rows.n.astype(jnp.uint32)).astype(jnp.int32)
     data = it.backend.gather(it.rows.data, tiles.put(index, 0, point))
@@ -72,7 +80,7 @@ def _fit(
     def improve(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # Fisher scoring on the diagonal, at the best of several lengths.
         position = best(carry[0])
-        scores = jnp.nan_to_num(jax.jacfwd(terms)(position), posinf=0, neginf=0)
+        scores = jnp.nan_to_num(_jacobian(terms, position), posinf=0, neginf=0)
         information = jnp.sum(weights[:, None] * scores**2, axis=0) + of_base
         step = jnp.sum(weights[:, None] * scores, axis=0) / information
         lengths = jnp.append(0, 2.0 ** jnp.arange(-2, CANDIDATES - 3)).astype(step.dtype)
@@ -86,6 +94,13 @@ def _fit(
     of_base = 1 / jnp.var(drawn, axis=0)
     positions, information = tiles.repeat(STEPS, improve, (drawn, of_base))
     return positions[0], lax.rsqrt(information)
+
+
+def _jacobian(terms: Callable[[Array], Array], position: Array) -> Array:
+    try:
+        return jax.jacfwd(terms)(position)
+    except TypeError:  # a likelihood with a custom_vjp, such as an ODE's, has no forward mode
+        return jax.jacrev(terms)(position)
 
 
 def _nearness(stream: Stream, rows: Rows, data: Array) -> Array:

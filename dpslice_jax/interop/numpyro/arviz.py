@@ -1,0 +1,146 @@
+"""A run as ArviZ takes it, with a pointwise log-likelihood that has the labels summed out.
+
+Given its own label, a point would predict itself. So each is scored against every cluster, with the
+weights that the other points' labels give, and against a new one. Where a new cluster has no closed
+form, draws from the base stand for it, as in Neal's (2000) Algorithm 8.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dpslice_jax._core import limits, tiles
+from dpslice_jax._core.arguments import count
+from dpslice_jax.families.maths.base import has_marginal, log_member
+from dpslice_jax.inference.draws import evenly
+from dpslice_jax.interop.arviz import from_groups
+from dpslice_jax.interop.numpyro import effects
+from dpslice_jax.interop.numpyro.distributions import Atoms, given_partition
+from dpslice_jax.interop.numpyro.fits import Fit, partition_of
+from dpslice_jax.interop.numpyro.joint import Run
+from dpslice_jax.streams import Stream
+
+BASE_DRAWS = 16
+
+
+def to_arviz(mcmc: Any, *, log_likelihood: bool = True, num_draws: int | None = None) -> Any:
+    """A finished run as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x).
+
+    It leaves out the labels and all that is indexed by them, which mean nothing from one draw to
+    the next. `from_numpyro` summarises those.
+
+    Args:
+        mcmc: An `MCMC` or a `GrowingMCMC` that has run `DPSlice`.
+        log_likelihood: Whether to add each observation's, with the labels summed out, for `az.loo`.
+        num_draws: Use about this many draws, evenly spaced. Default: all.
+    """
+    fit = Fit.of(mcmc)
+    chains, draws = fit.shape
+    chosen = evenly(
+        draws, draws if num_draws is None else -(-count("num_draws", num_draws) // chains)
+    )
+    fit, extra = fit.thinned(chosen), jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
+    hidden, observed = fit.first(lambda run: (_by_label(run, fit.processes), _observed(run)))
+    names = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
+    groups = {
+        "posterior": {k: a for k, a in fit.recorded.items() if k not in hidden},
+        "sample_stats": {
+            names.get(k, k): a[:, chosen] for k, a in extra.items() if isinstance(a, np.ndarray)
+        },
+        "observed_data": {k: a for k, a in observed.items() if not isinstance(a, jax.core.Tracer)},
+    }
+    if log_likelihood:
+        size = chains * len(chosen) * sum(map(np.size, observed.values()))
+        limits.check_memory(16 * size, f"The log-likelihood has {size:,} values", "Give num_draws.")
+        groups["log_likelihood"] = fit.each(
+            lambda run, sites, stream: _pointwise(fit, run, sites, stream)
+        )
+    return from_groups({name: group for name, group in groups.items() if group})
+
+
+def _by_label(run: Run, processes: dict[str, Any]) -> set[str]:
+    found = {f"{name}_{part}" for name in processes for part in ("labels", "atoms")}
+    return found.union(*(run.sites[k]["fn"].slot_sites for k in processes if run.is_mixture(k)))
+
+
+def _observed(run: Run) -> dict[str, Any]:
+    sites = {k: s for k, s in run.sites.items() if s["type"] == "sample" and s["is_observed"]}
+    return {name: site["value"] for name, site in sites.items() if jnp.size(site["value"])}
+
+
+def _pointwise(fit: Fit, run: Run, sites: dict[str, Array], stream: Stream) -> dict[str, Array]:
+    found = run.observed_terms()
+    for i, name in enumerate(fit.processes):
+        for_weights, for_atoms = stream.fold(i).split(2)
+        law = run.sites[f"{name}_atoms"]["fn"]
+        fresh = Atoms(law.family, law.example, BASE_DRAWS).draw_from(for_atoms)
+        # An empty slot has no weight, but its NaN would spread.
+        atoms = jnp.concatenate([jnp.nan_to_num(run.values(name)[1]), fresh])
+        if run.is_mixture(name):
+            found[name] = _of_rows(run, name, law.unflatten(atoms), for_weights)
+        else:
+            found = _of_effects(fit, name, run, sites, atoms, for_weights, found)
+    return found
+
+
+def _log_weights(run: Run, name: str, stream: Stream, is_closed: bool) -> Array:
+    """For each point given the others' labels, (clusters + BASE_DRAWS, n).
+
+    Unless a new cluster has a closed form, the atom of a point that is alone is one of the draws.
+    """
+    labels, (counts, number) = run.values(name)[0], partition_of(run, name)
+    process = given_partition(stream, run.model(name).process, counts, number)
+    own = tiles.slots_from(0, len(counts))[:, None] == labels[None]
+    others, alone = (counts[:, None] - own).astype(float), counts[labels] == 1
+    rest = (number - alone).astype(float)
+    opening = jnp.where(rest > 0, process.open_weight(rest), 1) / BASE_DRAWS
+    stands_in = alone & (not is_closed)
+    old = jnp.where(
+        others > 0, process.join_weight(others), (own & stands_in[None]) * opening[None]
+    )
+    new = jnp.tile(opening, (BASE_DRAWS, 1)).at[0].multiply(~stands_in)
+    weights = jnp.concatenate([old, new])
+    return jnp.log(weights / jnp.sum(weights, axis=0, keepdims=True))
+
+
+def _of_rows(run: Run, name: str, atoms: Any, stream: Stream) -> Array:
+    family, data = run.model(name).family, run.data(name)
+    fits = jax.vmap(lambda atom: log_member(family, atom, data))(atoms)
+    if has_marginal(family):
+        fits = fits.at[-BASE_DRAWS:].set(family.log_join(family.empty_statistics(data), data)[None])
+    return _log_sum(_log_weights(run, name, stream, has_marginal(family)) + fits)
+
+
+def _of_effects(
+    fit: Fit,
+    name: str,
+    run: Run,
+    sites: dict[str, Array],
+    atoms: Array,
+    stream: Stream,
+    found: dict[str, Array],
+) -> dict[str, Array]:
+    """An observation is predicted from the rest of its group, whose label is summed out."""
+    labels, owners = run.values(name)[0], fit.processes[name].owners_by_site or {}
+
+    def under(atom: Array) -> tuple[Array, dict[str, Array]]:
+        alike = fit.joint.at(sites | {f"{name}_labels": 0 * labels, f"{name}_atoms": atom[None]})
+        terms = alike.terms()
+        every = np.concatenate([owners[site][: len(own)] for site, own in terms.items()])
+        return effects.group_sums(every, len(labels))(alike.flat_terms()), alike.observed_terms()
+
+    groups, each = lax.map(under, atoms)
+    groups += _log_weights(run, name, stream, False)
+    for site, terms in each.items():
+        owner, terms = owners[site][: terms[0].size], terms.reshape(len(atoms), -1)
+        summed = _log_sum(groups)[owner] - _log_sum(groups[:, owner] - terms)
+        old = found[site]
+        found[site] = jnp.where(owner == effects.NOBODY, old.ravel(), summed).reshape(old.shape)
+    return found
+
+
+def _log_sum(logs: Array) -> Array:
+    return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs), axis=0)
