@@ -101,6 +101,26 @@ def test_the_logarithm_is_tight_for_singletons_and_absent_for_one_block():
     assert exact.averages_to(np.subtract(*overheads(lambda n: [n])), 0)
 
 
+@pytest.mark.parametrize("discount", [0.1, 0.3])
+def test_the_overhead_under_a_discount_is_that_of_the_plain_steps(discount):
+    rng, sizes, draws = np.random.default_rng(1), np.array([3, 1]), 4000
+
+    def sticks():
+        *weights, rest = rng.dirichlet([*(sizes - discount), 1 + 2 * discount])
+        lowest, number = rng.uniform(0, np.repeat(weights, sizes)).min(), 0
+        while rest > lowest and number < 100:
+            number += 1
+            rest *= 1 - rng.beta(1 - discount, 1 + discount * (2 + number))
+        return number
+
+    found = bounds.simulate_overhead(0, sizes, 1.0, draws, discount=discount).overhead
+    plain = np.array([sticks() for _ in range(draws)])
+    assert exact.averages_to(np.minimum(found, 100) - plain, 0)
+    assert not exact.averages_to(
+        bounds.simulate_overhead(0, sizes, 1.0, draws).overhead - plain, 0
+    )
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -108,6 +128,7 @@ def test_the_logarithm_is_tight_for_singletons_and_absent_for_one_block():
         (lambda: bounds.overhead_bound(10, 0.0, 0.1), "alpha must be above 0"),
         (lambda: bounds.overhead_bound(10, 1.0, 1.0), "delta must be above 0 and below 1"),
         (lambda: bounds.simulate_overhead(0, [1.5], 1.0), "whole numbers"),
+        (lambda: bounds.simulate_overhead(0, [2], 1.0, discount=1.0), "discount must be"),
     ],
 )
 def test_bad_arguments(call, message):

@@ -93,8 +93,8 @@ def num_clusters(posterior: Result, ax: Any) -> Any:
         xlabel=name if sizes is None else f"{name}, and components, M",
         ylabel="posterior probability",
         xlim=(values[0] - 1, values[-1] + 1),
-        ylim=(0, None),
     )
+    ax.set_ylim(bottom=0, auto=None)  # the top may yet grow, on a shared axis
     ax.xaxis.get_major_locator().set_params(integer=True)
     return ax
 
