@@ -116,9 +116,7 @@ def test_the_overhead_under_a_discount_is_that_of_the_plain_steps(discount):
     found = bounds.simulate_overhead(0, sizes, 1.0, draws, discount=discount).overhead
     plain = np.array([sticks() for _ in range(draws)])
     assert exact.averages_to(np.minimum(found, 100) - plain, 0)
-    assert not exact.averages_to(
-        bounds.simulate_overhead(0, sizes, 1.0, draws).overhead - plain, 0
-    )
+    assert not exact.averages_to(bounds.simulate_overhead(0, sizes, 1.0, draws).overhead - plain, 0)
 
 
 @pytest.mark.parametrize(

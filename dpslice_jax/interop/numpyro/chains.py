@@ -69,7 +69,9 @@ class Chains:
             jax.tree.map(lambda a, i=i: a[i : i + size], states) for i in range(0, number, size)
         ]
         self.done = [0] * len(self.batches)
-        self.parts: list[list[Any]] = [[] for _ in self.batches]
+        self.shape, self.size = (number, len(kept)), size
+        self._records: Any = None
+        self._room_for = 0  # the capacity that the records have slots for
 
     @property
     def capacity(self) -> int:
@@ -83,12 +85,22 @@ class Chains:
         # Compiled here, since JAX's settings, such as x64, do not reach other threads.
         program = programs.program(choose(), self.call, self.batches[0], np.int32(0))
 
+        if self._room_for < self.capacity:
+            _, self.batches[0], empty = program(self.batches[0], np.int32(0))
+            old = () if self._records is None else (self._records,)
+            self._records = jax.tree.map(functools.partial(_room, self.shape), empty, *old)
+            self._room_for = self.capacity
+
         def run(i: int) -> None:
-            while not self.parts[i] or self.done[i] < first + most:
+            while self.done[i] < first + most:
                 length = np.int32(min(first + most - self.done[i], _longest(self.batches[i])))
                 done, self.batches[i], records = program(self.batches[i], length)
-                _, wanted = within(self.kept, self.done[i], int(done))
-                self.parts[i].append(jax.tree.map(lambda a, w=wanted: np.asarray(a)[w], records))
+                places, wanted = within(self.kept, self.done[i], int(done))
+                chains = slice(i * self.size, (i + 1) * self.size)
+                for whole, part in zip(
+                    *map(jax.tree.leaves, (self._records, records)), strict=True
+                ):
+                    whole[chains, places] = np.asarray(part)[wanted].swapaxes(0, 1)
                 self.done[i] += int(done)
                 if int(done) < length:
                     return
@@ -122,10 +134,9 @@ class Chains:
 
     def records(self) -> Any:
         """Each (chain, draw, ...)."""
-        if not self.parts[0]:
+        if self._records is None:
             self.advance(0, 0)  # for their shapes
-        each = [jax.tree.map(functools.partial(_joined, 0), *parts) for parts in self.parts]
-        return jax.tree.map(lambda *a: _joined(1, *a).swapaxes(0, 1), *each)
+        return self._records
 
 
 def _longest(states: DPSliceState) -> int:
@@ -133,13 +144,11 @@ def _longest(states: DPSliceState) -> int:
     return max(1, min(LONGEST_CALL, CALL_LABELS // labels))
 
 
-def _joined(axis: int, *arrays: np.ndarray) -> np.ndarray:
-    """Records from before and after growth, with NaN in the slots that the earlier ones lack."""
-    most = np.max([a.shape for a in arrays], axis=0)
-
-    def pad(array: np.ndarray) -> np.ndarray:
-        widths = [(0, 0), (0, 0), *((0, gap) for gap in (most - array.shape)[2:])]
-        fill = np.nan if array.dtype.kind == "f" else 0
-        return np.pad(array, widths, constant_values=fill) if np.any(widths) else array
-
-    return np.concatenate([pad(array) for array in arrays], axis)
+def _room(leading: tuple[int, int], like: Array, old: np.ndarray | None = None) -> np.ndarray:
+    """For all of a run's records. Those from before growth get NaN in the slots that they lack."""
+    shape = (*leading, *like.shape[2:])
+    if old is None:
+        return np.zeros(shape, like.dtype)
+    widths = [(0, gap) for gap in np.subtract(shape, old.shape)]
+    fill = np.nan if old.dtype.kind == "f" else 0
+    return np.pad(old, widths, constant_values=fill) if np.any(widths) else old
