@@ -16,6 +16,7 @@ from dpslice_jax.api.posterior import Posterior
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.custom import Custom
+from dpslice_jax.families.maths.base import needs_gradients
 from dpslice_jax.inference.chunk import label_type
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.interop.numpyro.distributions import given_partition
@@ -56,7 +57,7 @@ def from_numpyro(mcmc: Any, name: str, *, bandwidth: float | None = None) -> Pos
     process, of_process = _settled(model.process, found["process"])
     table = _table(fit, name, found["rows"]) if is_mixture else _effects(fit, name, found["rows"])
     atoms = found["atoms"]
-    if isinstance(model.family, Custom):
+    if needs_gradients(model.family):
         sites, family = _in_model(fit, name, model.family)
         if not is_mixture:
             family = _smoothed(family, found["rows"], bandwidth)
@@ -103,7 +104,7 @@ def _of_draw(run: Run, name: str, stream: Stream) -> dict[str, Any]:
         "alpha": process.alpha,
         "size": {} if size is None else {SIZE: size},
         "process": process.named(),
-        "family": {} if isinstance(family, Custom) else family.named(),
+        "family": {} if needs_gradients(family) else family.named(),
     }
 
 
@@ -134,7 +135,7 @@ def _effects(fit: Fit, name: str, rows: np.ndarray) -> Table:
     return Table(rows.mean(axis=(0, 1), dtype=float), tuple(names))
 
 
-def _in_model(fit: Fit, name: str, like: Custom) -> tuple[np.ndarray, InModel]:
+def _in_model(fit: Fit, name: str, like: Any) -> tuple[np.ndarray, InModel]:
     """The sites of each draw, flattened, and the family that reads them."""
     ours = {f"{own}_{part}" for own in fit.processes for part in ("labels", "atoms")}
     first = jax.tree.map(lambda a: a[0, 0], fit.latent)
