@@ -122,6 +122,17 @@ def test_nor_does_a_step_whose_results_are_constant(value, reads):
     np.testing.assert_array_equal(on(CPU, function)(jnp.ones(3)), value)
 
 
+@pytest.mark.parametrize("backend", [CPU, GUEST], ids=["ours", "guest"])
+def test_special_functions_and_their_gradients_stay_in_one_function(backend):
+    def function(_, a):  # newer JAX builds these from primitives of its own
+        of_df = jax.grad(lambda df: dist.StudentT(df).log_prob(1.0).sum())(a)
+        return of_df, jax.lax.digamma(a), jax.lax.lgamma(a), jax.lax.erf_inv(1 / (1 + a))
+
+    a = jnp.linspace(0.3, 30, 100)
+    assert "xla_cpu_small_call" in on(backend, function).lower(a).as_text()
+    np.testing.assert_allclose(on(backend, function)(a), function(None, a), rtol=1e-4, atol=1e-6)
+
+
 def test_what_xla_cannot_emit_is_left_to_its_runtime():
     sort = on(CPU.quietly(), lambda _, a: jnp.sort(a))
     assert "xla_cpu_small_call" not in sort.lower(jnp.ones(3)).as_text()

@@ -29,7 +29,7 @@ T = TypeVar("T")
 RELEASES = ("0.10", "0.11", "0.12")
 _PRIMITIVES = """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call
-    complex imag real
+    complex imag real cospi sinpi polynomial
     concatenate cond convert_element_type copy cos cumsum custom_jvp_call custom_vjp_call
     custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice empty2 eq erf
     erf_inv erfc eval_jaxpr exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma

@@ -99,6 +99,7 @@ def test_site_weights_and_presence_match_enumeration():
     )
 
 
+@pytest.mark.slow
 def test_copies_and_the_pointwise_likelihood_follow_each_rows_site(wards):
     data = wards.to_arviz(log_likelihood=True, posterior_predictive=True)
     means = [wards.at_site(site).expectation(lambda y: y, num_draws=400).mean for site in SITES]
