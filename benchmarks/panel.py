@@ -17,7 +17,8 @@ from sklearn.mixture import BayesianGaussianMixture
 import dpslice_jax as dp
 from benchmarks.common import header, row, timed_apart
 from benchmarks.sets import SETS
-from dpslice_jax.inference.convergence import TRACES
+
+TRACES = "num_clusters", "alpha", "log_likelihood"
 
 
 def disagreement(short, long):

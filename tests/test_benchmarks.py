@@ -1,5 +1,9 @@
 """The command that reruns the paper's experiments."""
 
+import ast
+import pkgutil
+from pathlib import Path
+
 import pytest
 
 from benchmarks.paper import runs
@@ -24,3 +28,15 @@ def test_it_resumes_and_reports(tmp_path, monkeypatch, capsys):
     assert ran == cases
     assert "| zipf | random | slice |" in capsys.readouterr().out
     assert len(list(tmp_path.glob("quick/*.png"))) == 3
+
+
+def test_the_benchmarks_import_names_that_exist():
+    """Read, not run, since some need peers that the tests do not install."""
+    wanted = {
+        f"{node.module}.{name.name}"
+        for path in (Path(__file__).parents[1] / "benchmarks").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("dpslice_jax")
+        for name in node.names
+    }
+    assert len([pkgutil.resolve_name(name) for name in wanted]) > 10
