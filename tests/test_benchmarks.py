@@ -39,4 +39,4 @@ def test_the_benchmarks_import_names_that_exist():
         if isinstance(node, ast.ImportFrom) and node.module.startswith("dpslice_jax")
         for name in node.names
     }
-    assert len([pkgutil.resolve_name(name) for name in wanted]) > 10
+    assert wanted and all(pkgutil.resolve_name(name) is not None for name in wanted)
