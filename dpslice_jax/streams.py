@@ -129,9 +129,35 @@ def words(stream: Stream, shape: tuple[int, ...]) -> Array:
     return threefry(stream, _counters(shape))[0]
 
 
-def uniform_at(stream: Stream, index: ArrayLike, turn: ArrayLike = 0) -> Array:
-    """One uniform on (0, 1) for each index, and another on each turn."""
-    return open_unit(*threefry(stream, index, turn))
+def long_words(stream: Stream, shape: tuple[int, ...]) -> Array:
+    """Uniform 64-bit numbers for `below`, each as its high and its low word: (..., 2)."""
+    return jnp.stack(threefry(stream, _counters(shape)), axis=-1)
+
+
+def index(stream: Stream, limit: Array | int, shape: tuple[int, ...] = ()) -> Array:
+    """Uniform int32 indices from 0 to `limit - 1`."""
+    return below(long_words(stream, shape), limit)
+
+
+@jax.jit  # traced once for each shape
+def below(long: Array, limit: Array | int) -> Array:
+    """The floor of `limit * long / 2**64`, in int32. A limit under 1 gives 0.
+
+    Each index then has its chance to 1 part in 2**33. One word modulo a limit of 10**9 would
+    give some indices a quarter more than others.
+    """
+    factor = jnp.broadcast_to(jnp.maximum(limit, 1).astype(jnp.uint32)[..., None], long.shape)
+    half, mask = np.uint32(16), np.uint32(0xFFFF)
+    (a, b), (c, d) = ((x >> half, x & mask) for x in (long, factor))
+    middle = a * d + (b * d >> half)
+    high = a * c + (middle >> half) + ((b * c + (middle & mask)) >> half)  # of each word's product
+    carries = long[..., 0] * factor[..., 0] > ~high[..., 1]
+    return (high[..., 0] + carries.astype(jnp.uint32)).astype(jnp.int32)
+
+
+def uniform_at(stream: Stream, ids: ArrayLike, turn: ArrayLike = 0) -> Array:
+    """One uniform on (0, 1) for each id, and another on each turn."""
+    return open_unit(*threefry(stream, ids, turn))
 
 
 def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
@@ -148,16 +174,16 @@ def log_gamma(stream: Stream, shape: Array) -> Array:
     Marsaglia and Tsang's rejection method gives Gamma(shape + 1); a power of a uniform
     takes that down to Gamma(shape).
     """
-    index = _counters(shape.shape)
+    ids = _counters(shape.shape)
     d = shape + 2 / 3
 
     def propose(number: Array) -> Array:
         """Infinity marks a rejection. A NaN shape gives NaN, which ends the loop."""
-        first, second = threefry(stream, index, 2 * number)
+        first, second = threefry(stream, ids, 2 * number)
         if float_type() == jnp.float32:
             x, u = _gaussian(first, first), open_unit(second, second)
         else:
-            x, u = _gaussian(first, second), open_unit(*threefry(stream, index, 2 * number + 1))
+            x, u = _gaussian(first, second), open_unit(*threefry(stream, ids, 2 * number + 1))
         t = x * lax.rsqrt(9 * d)
         log_step = jnp.log1p(t)
         # The usual test, rearranged so that it does not cancel when the shape is large.
@@ -176,4 +202,4 @@ def log_gamma(stream: Stream, shape: Array) -> Array:
         lambda carry: (carry[0] + 1, first_accepted(carry[1], propose(carry[0]))),
         (jnp.uint32(made + 1), drawn),
     )
-    return jnp.log(d) + drawn + jnp.log(uniform_at(stream, index)) / shape
+    return jnp.log(d) + drawn + jnp.log(uniform_at(stream, ids)) / shape

@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
@@ -70,3 +72,22 @@ def test_gamma_ratios_keep_their_precision_at_large_counts():
         assert jax.jit(ours.log_beta)(*pair) == pytest.approx(special.betaln(a, b), abs=2e-5)
         rising = special.gammaln(a + b) - special.gammaln(b)
         assert jax.jit(ours.log_rising)(*pair[::-1]) == pytest.approx(rising, abs=2e-5)
+
+
+@settings(deadline=None, max_examples=50, derandomize=True)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 2**64 - 1), st.integers(1, 2**31 - 1)), min_size=8, max_size=8
+    )
+)
+def test_an_index_is_the_floor_of_a_64_bit_share_of_its_limit(pairs):
+    long = np.array([divmod(word, 2**32) for word, _ in pairs], np.uint32)
+    found = streams.below(long, np.array([limit for _, limit in pairs], np.int32))
+    assert found.tolist() == [word * limit >> 64 for word, limit in pairs]
+
+
+def test_indices_are_even_among_a_billion_rows_where_a_word_modulo_their_number_is_not():
+    n, shape = 1_700_000_000, (200_000,)
+    even, uneven = streams.index(stream(), n, shape), streams.words(stream(), shape) % np.uint32(n)
+    assert stats.kstest(np.asarray(even) / n, "uniform").pvalue > FALSE_ALARM
+    assert stats.kstest(np.asarray(uneven) / n, "uniform").pvalue < FALSE_ALARM

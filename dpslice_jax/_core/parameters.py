@@ -9,6 +9,9 @@ import numpy as np
 
 from dpslice_jax._core.types import Parameter
 
+# Past these, a learned parameter's value no longer changes the prior of a likely partition.
+LEAST, LARGEST_SHARE = 2.0**-80, 1 - 2.0**-18
+
 
 class Parameters:
     """Base of frozen dataclasses that are pytrees. Every field is a child, unless `static`.
@@ -115,8 +118,14 @@ class Prior(Parameters):
         """Roughly that of the parameter's log, or of its logit if it is a share."""
         raise NotImplementedError
 
-    def shifted(self, value: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The value moved by steps on that scale, and the log density there up to a constant."""
+    def shifted(
+        self, value: jax.Array, steps: jax.Array, uniform: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The value moved by steps on that scale, and the log density there up to a constant.
+
+        A vague prior has most of its mass beyond the floats. So a value at an end of their range
+        stands for all those past it, and the uniform picks one of them from the prior's tail.
+        """
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -146,9 +155,13 @@ class GammaPrior(Prior):
     def precision(self) -> Parameter:
         return self.shape
 
-    def shifted(self, value: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
-        moved = value * jnp.exp(steps)
-        return moved, self.shape * steps - self.rate * value * jnp.expm1(steps)
+    def shifted(
+        self, value: jax.Array, steps: jax.Array, uniform: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        place = jnp.log(jnp.maximum(value, LEAST))
+        place += jnp.where(value > LEAST, 0, jnp.log(uniform) / self.shape)
+        moved = jnp.maximum(jnp.where(steps == 0, value, jnp.exp(place + steps)), LEAST)
+        return moved, self.shape * steps - self.rate * (moved - value)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.gamma(self.shape, 1 / self.rate, (count, *np.shape(self.mean)))
@@ -177,10 +190,16 @@ class BetaPrior(Prior):
     def precision(self) -> Parameter:
         return self.b * self.mean
 
-    def shifted(self, value: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
-        logit = jnp.log(value) - jnp.log1p(-value) + steps
+    def shifted(
+        self, value: jax.Array, steps: jax.Array, uniform: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        value = jnp.clip(value, LEAST, LARGEST_SHARE)
+        outward = jnp.where(value > LEAST, 0, 1 / self.a) - jnp.where(
+            value < LARGEST_SHARE, 0, 1 / self.b
+        )
+        logit = jnp.log(value) - jnp.log1p(-value) + outward * jnp.log(uniform) + steps
         log_density = self.a * jax.nn.log_sigmoid(logit) + self.b * jax.nn.log_sigmoid(-logit)
-        return jax.nn.sigmoid(logit), log_density
+        return jnp.clip(jax.nn.sigmoid(logit), LEAST, LARGEST_SHARE), log_density
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.beta(self.a, self.b, count)

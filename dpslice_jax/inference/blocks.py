@@ -90,14 +90,14 @@ class Sums:
             for i in range(0, padded, block)
         ]
 
-    def log_at(self, data: Any, factors: np.ndarray | None = None) -> np.ndarray:
+    def log_at(self, data: Any, log_factors: np.ndarray | None = None) -> np.ndarray:
         """The log of each group's sum at one block of points, (group, POINT_BLOCK).
 
-        `factors`, (terms, POINT_BLOCK), multiply the weights. Give them in all calls or in none.
+        `log_factors`, (terms, POINT_BLOCK), scale the weights. Give them in all calls or in none.
         """
         total = np.full((self.num_groups, POINT_BLOCK), -np.inf)
         for (terms, log_weights), index, groups in self.blocks:
-            own = None if factors is None else factors[index].astype(float_type())
+            own = None if log_factors is None else log_factors[index].astype(float_type())
             given = self.shared, terms, log_weights, own, data
             self.cells = self.cells or programs.program(
                 ARRAYS, _cells, *given, log_density=self.log_density, cell=self.cell
@@ -114,13 +114,13 @@ def _cells(
     shared: Any,
     terms: Any,
     log_weights: Array,
-    factors: Array | None,
+    log_factors: Array | None,
     data: Array,
     log_density: Callable[..., Array],
     cell: int,
 ) -> Array:
     logs = jax.vmap(log_density, (None, 0, None))(shared, terms, data) + log_weights[:, None]
-    logs = logs if factors is None else logs + jnp.log(factors)
+    logs = logs if log_factors is None else logs + log_factors
     # A very vague base can draw an infinitely wide atom. Its density is 0, computed as NaN.
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
     return jax.nn.logsumexp(logs.reshape(-1, cell, logs.shape[1]), axis=1)

@@ -136,8 +136,7 @@ class Conditional:
     def _log_weights(self, rows: Table) -> np.ndarray:
         """Of each component together with each row, (components, rows)."""
         rng = np.random.default_rng(self._seed)  # so that every answer has the same measures
-        with np.errstate(divide="ignore"):
-            logs = np.log(self._fit.weights_at(rng, self._measures.parts, rows))
+        logs = self._fit.log_weights_at(rng, self._measures.parts, rows)
         if rows.gaps.all():
             return logs + np.zeros(len(rows.values))
         ((data, shift),) = self._fit.blocks(rows)

@@ -70,7 +70,7 @@ class Measures(NamedTuple):
     def choose(self, rng: np.random.Generator, fit: Predictive, draw: int, rows: Table) -> Any:
         """A component of one measure for each row."""
         own = np.arange(*np.searchsorted(self.owners, [draw, draw + 1]))
-        running = np.cumsum(fit.weights_at(rng, self.parts.at(own), rows), axis=0)
+        running = np.cumsum(np.exp(fit.log_weights_at(rng, self.parts.at(own), rows)), axis=0)
         marks = rng.random(len(rows.values)) * running[-1]
         if running.shape[1] == 1:
             return own[np.searchsorted(running[:, 0], marks)]

@@ -135,18 +135,25 @@ class Predictive:
         self.part = family if self.whole else family.marginal(np.array(columns))
         self.learned = jax.tree.map(draws.per_kept, draws.hyperparameters)
         # The chance of each cluster and of a new one, over all the draws together.
-        occupied, rest = concentrations(draws)
-        total = (np.add.reduceat(occupied, draws.offsets[:-1]) + rest) * len(rest)
-        self.occupied, self.new = occupied / total[draws.draw_of_cluster], rest / total
+        occupied, numbers = concentrations(draws)[0], np.diff(draws.offsets).astype(float)
+        total = np.add.reduceat(occupied, draws.offsets[:-1])
+        log_new = draws.process_at().log_chance_of_new(numbers, total)
+        self.occupied = occupied * (-np.expm1(log_new) / total / len(total))[draws.draw_of_cluster]
+        self.log_new = log_new - np.log(len(total))
+
+    @property
+    def new(self) -> np.ndarray:
+        return np.exp(self.log_new)
 
     def log_joint(self, rows: Table, matches: Matches, most: int | None = None) -> np.ndarray:
         """The log density of each row together with each estimated cluster, or with a new
         cluster last: (m, clusters + 1). It uses about `most` of the draws, or all."""
         used = self._used(most)
         old = self._matched(matches, self.occupied * used[self.draws.draw_of_cluster])
-        new = self.base(np.random.default_rng(0), self.new * used, pooled=True)
+        top = np.nan_to_num(self.log_new.max(), neginf=0)
+        new = self.base(np.random.default_rng(0), np.exp(self.log_new - top) * used, pooled=True)
         parts = [
-            np.concatenate([old.log_at(data), new.log_at(data)])[:, : len(shift)] + shift
+            np.concatenate([old.log_at(data), new.log_at(data) + top])[:, : len(shift)] + shift
             for data, shift in self.blocks(rows)
         ]
         return np.concatenate(parts, axis=1).T
@@ -199,9 +206,12 @@ class Predictive:
         clusters = np.where(order < len(self.occupied), order, -1)
         return Components(weights[order], owners[order], clusters), order
 
-    def weights_at(self, rng: np.random.Generator, parts: Components, rows: Table) -> np.ndarray:
+    def log_weights_at(
+        self, rng: np.random.Generator, parts: Components, rows: Table
+    ) -> np.ndarray:
         """For each row, (components, rows), or (components, 1) if they are the same for all."""
-        return parts.weights[:, None]
+        with np.errstate(divide="ignore"):
+            return np.log(parts.weights)[:, None]
 
     def usable_rows(self) -> np.ndarray:
         """Those of the data that have all that the family is given."""

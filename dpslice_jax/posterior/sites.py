@@ -32,7 +32,9 @@ class SitePredictive(Predictive):
         self.sizes = np.bincount(self.sites.codes, minlength=len(self.sites.labels) + 1)
         self.shared = self.occupied, self.new
         if site is not None:
-            self.occupied, self.new = (a[:, 0] for a in self._chances(np.array([site])))
+            self.occupied, new = (a[:, 0] for a in self._chances(np.array([site])))
+            with np.errstate(divide="ignore"):
+                self.log_new = np.log(new)
 
     @functools.cached_property
     def counts(self) -> Any:
@@ -54,12 +56,15 @@ class SitePredictive(Predictive):
         new = self.base(np.random.default_rng(0), used, pooled=True)
         for data, shift, codes, index in self._site_blocks(rows):
             occupied, fresh = self._chances(codes)
-            of_new = (
-                new.log_at(data, fresh[:, index])
-                if self.learned
-                else new.log_at(data) + np.log(np.average(fresh, 0, used))[index]
-            )
-            of_old = old.log_at(data, occupied.astype(np.float32)[matches.drawn][:, index])
+            with np.errstate(divide="ignore"):
+                of_new = (
+                    new.log_at(data, np.log(fresh)[:, index])
+                    if self.learned
+                    else new.log_at(data) + np.log(np.average(fresh, 0, used))[index]
+                )
+                of_old = old.log_at(
+                    data, np.log(occupied).astype(np.float32)[matches.drawn][:, index]
+                )
             parts.append(np.concatenate([of_old, of_new])[:, : len(shift)] + shift)
         return np.concatenate(parts, axis=1).T
 
@@ -74,7 +79,7 @@ class SitePredictive(Predictive):
         broken = self._atoms(atoms, np.ones(len(owners)), owners, draws)
         unbroken = self.base(rng, np.ones(draws), pooled=False)
         for data, shift, codes, index in self._site_blocks(rows):
-            own = self._draw_weights(rng, parts, codes)[back][:, index]
+            own = self._draw_log_weights(rng, parts, codes)[back][:, index]
             logs = broken.log_at(data, own[:-draws]), unbroken.log_at(data, own[-draws:])
             yield np.logaddexp(*logs)[:, : len(shift)] + shift
 
@@ -83,14 +88,18 @@ class SitePredictive(Predictive):
         if self.site is None:
             return weights, owners, left
         parts, order = self.sorted(weights, owners, left)
-        own = self._draw_weights(rng, parts, np.array([self.site]))[np.argsort(order), 0]
+        own = np.exp(self._draw_log_weights(rng, parts, np.array([self.site])))[
+            np.argsort(order), 0
+        ]
         return own[: len(weights)], owners, own[len(weights) :]
 
-    def weights_at(self, rng: np.random.Generator, parts: Components, rows: Table) -> np.ndarray:
+    def log_weights_at(
+        self, rng: np.random.Generator, parts: Components, rows: Table
+    ) -> np.ndarray:
         if rows.sites is None or self.site is not None:
-            return super().weights_at(rng, parts, rows)
+            return super().log_weights_at(rng, parts, rows)
         codes, index = np.unique(rows.sites.codes, return_inverse=True)
-        return self._draw_weights(rng, parts, codes)[:, index]
+        return self._draw_log_weights(rng, parts, codes)[:, index]
 
     def weights(self, matches: Matches, level: float) -> Interval:
         """Of each estimated cluster at each site, (sites, clusters)."""
@@ -130,14 +139,16 @@ class SitePredictive(Predictive):
         occupied = (own + (self.alpha[owners] * self.shared[0])[:, None]) / totals[owners]
         return occupied, (self.alpha * self.shared[1])[:, None] / totals
 
-    def _draw_weights(self, rng: np.random.Generator, parts: Components, codes: Any) -> np.ndarray:
+    def _draw_log_weights(
+        self, rng: np.random.Generator, parts: Components, codes: Any
+    ) -> np.ndarray:
         """At each of these sites, (components, sites), given the components of G0."""
         pull = np.maximum(self.alpha[parts.owners] * parts.weights, 1e-300)
         shapes = self.counts[parts.clusters][:, codes].toarray() + pull[:, None]
         # In logs, since at a new site every Gamma draw of a small shape may underflow.
         logs = np.log(rng.gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes
         owners = parts.owners - parts.owners[0]
-        return np.exp(logs - log_sums(logs, owners)[owners])
+        return logs - log_sums(logs, owners)[owners]
 
     def _is_by_row(self, rows: Table) -> bool:
         return self.site is None and rows.sites is not None

@@ -56,6 +56,19 @@ class Process(Parameters, abc.ABC):
         `counts` has the clusters' sizes first, and then zeros.
         """
 
+    def log_open_weight(self, number: Array) -> Array:
+        """Override it if the weight can be too small for a float."""
+        return jnp.log(self.open_weight(number))
+
+    def log_chance_of_new(self, number: np.ndarray, occupied: np.ndarray) -> np.ndarray:
+        """That the next point opens a cluster, beside so many whose join weights have this sum.
+
+        The host calls it, with an entry of each parameter for each draw.
+        """
+        rest = self.open_weight(number)
+        with np.errstate(divide="ignore"):
+            return np.log(rest) - np.log(rest + occupied)
+
     def starting_values(self) -> dict[str, Any]:
         """Of all that `update` moves."""
         return {name: prior.mean for name, prior in self.hyperpriors().items()}

@@ -85,8 +85,10 @@ class DirichletProcess(Process):
         """Point i follows each earlier point with chance 1 / (i + alpha), or opens a cluster."""
         xp, n = seats.namespace(uniforms), uniforms.shape[-1]
         index = xp.broadcast_to(xp.arange(n, dtype=np.int32), uniforms.shape)
-        seat = xp.minimum(uniforms * (index + self.alpha), n).astype(np.int32)
-        return seats.followed(xp.minimum(seat, index))
+        # Opening is rare, so it takes the small uniforms, which are the finest.
+        seat = uniforms * (index + self.alpha) - self.alpha
+        earlier = xp.minimum(xp.clip(seat, 0, n).astype(np.int32), xp.maximum(index - 1, 0))
+        return seats.followed(xp.where(seat < 0, index, earlier))
 
     def truncated(self, components: int) -> Process:
         return FiniteDirichlet.unchecked(alpha=self.alpha, components=components)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import gammaln, logsumexp
 
 from dpslice_jax import streams
 from dpslice_jax._core import tiles
@@ -88,6 +89,18 @@ class FiniteMixture(Process):
         free = self.mixture_size.astype(number.dtype) - number
         return self.concentration * free * (free > 0).astype(number.dtype)
 
+    def log_chance_of_new(self, number: np.ndarray, occupied: np.ndarray) -> np.ndarray:
+        """With M summed out, since a spare component may be too rare for any draw to have one."""
+        chances = np.atleast_2d(np.asarray(self.size_prior, float))
+        sizes, each = np.arange(1, chances.shape[1] + 1), np.reshape(self.concentration, (-1, 1))
+        spare = sizes - number[:, None]
+        total = occupied[:, None] + each * np.maximum(spare, 0)  # n + concentration * M
+        with np.errstate(divide="ignore"):
+            logs = np.log(chances * (spare >= 0)) + gammaln(sizes + 1)
+            logs = logs - gammaln(np.maximum(spare, 0) + 1) + gammaln(each * sizes) - gammaln(total)
+            opening = logs + np.log(each * np.maximum(spare, 0) / total)
+            return logsumexp(opening, axis=1) - logsumexp(logs, axis=1)
+
     def log_split_ratio(self, first: Array, second: Array, number: Array) -> Array:
         opening = jnp.log(self.open_weight((number - 1).astype(first.dtype)))
         return opening + _log_split_sizes(first, second, self.concentration)
@@ -166,7 +179,10 @@ class _SummedOut(Process):
         return sizes + self.alpha
 
     def open_weight(self, number: Any) -> Any:
-        return jnp.exp(tiles.take(self.log_openings, number.astype(jnp.int32)))
+        return jnp.exp(self.log_open_weight(number))
+
+    def log_open_weight(self, number: Array) -> Array:
+        return tiles.take(self.log_openings, number.astype(jnp.int32))
 
     def log_split_ratio(self, first: Array, second: Array, number: Array) -> Array:
         opening = tiles.take(self.log_openings, number - 1)

@@ -26,12 +26,13 @@ def grid_step(
     `evidence` is about the most that the likelihood adds to the precision of the parameter's log or
     logit. It must not depend on the value.
     """
-    for_place, for_spacing, for_share, for_choice = streams.uniform(stream, (4,))
+    for_place, for_spacing, for_share, for_choice, for_tail = streams.uniform(stream, (5,))
     precision = prior.precision + evidence.astype(value.dtype) ** for_share
     steps = jnp.arange(POINTS, dtype=value.dtype) - jnp.floor(for_place * POINTS)
-    grid, log_prior = prior.shifted(value, 1.5 * for_spacing * steps / jnp.sqrt(precision))
+    steps *= 1.5 * for_spacing / jnp.sqrt(precision)
+    grid, log_prior = prior.shifted(value, steps, for_tail)
     log_target = jax.vmap(log_likelihood)(grid) + log_prior
-    # A point that rounds to the end of the support has no finite density, and gets no mass.
+    # A point that overflows has no finite density, and gets no mass.
     running = jnp.cumsum(jax.nn.softmax(jnp.where(jnp.isfinite(log_target), log_target, -jnp.inf)))
     chosen = jnp.sum(running < for_choice * running[-1], dtype=jnp.int32)
     return jnp.where(running[-1] > 0, tiles.take(grid, chosen), value)

@@ -27,18 +27,20 @@ def discounted(uniforms: Any, alpha: Any, discount: Any) -> Any:
     """
     xp, n = namespace(uniforms), uniforms.shape[-1]
     index = xp.broadcast_to(xp.arange(n, dtype=np.int32), uniforms.shape)
-    seat = (1 - uniforms) * (index + alpha)
+    # Opening is rare, so it takes the small uniforms, which are the finest.
+    marks, seat = (u * (index + alpha) for u in (uniforms, 1 - uniforms))
+    alpha = xp.broadcast_to(alpha, (*uniforms.shape[:-1], 1))
     discount = xp.broadcast_to(discount, (*uniforms.shape[:-1], 1))
 
     def visit(number: Any, point: tuple[Any, Any]) -> tuple[Any, Any]:
-        seat, earlier = point
+        mark, earlier = point
         # Where a negative discount has left no component free, rounding must not open one.
         free = ((discount >= 0) | (alpha + discount * (number[..., None] + 0.5) > 0))[..., 0]
-        opens = (earlier == 0) | (free & (seat >= earlier - discount[..., 0] * number))
+        opens = (earlier == 0) | (free & (mark <= alpha[..., 0] + discount[..., 0] * number))
         return number + opens.astype(np.int32), opens
 
     number = xp.zeros(uniforms.shape[:-1], np.int32)
-    points = xp.moveaxis(seat, -1, 0), xp.moveaxis(index, -1, 0)
+    points = xp.moveaxis(marks, -1, 0), xp.moveaxis(index, -1, 0)
     if xp is jnp:
         opens = lax.scan(visit, number, points)[1]
     else:

@@ -50,11 +50,12 @@ class Urn(NamedTuple):
 
     def log_joins(self, it: Iteration, slot: Array, size: Array, lanes: None) -> Array:
         """A cluster's log weight for a point outside it, and for a member."""
-        return _log_weights((self.other or it.process).join_weight, size, -jnp.inf)
+        join_weight = (self.other or it.process).join_weight
+        return _log_weights(lambda sizes: jnp.log(join_weight(sizes)), size, -jnp.inf)
 
     def log_openings(self, it: Iteration, number: Array, own: Array) -> Array:
         """That of a new cluster for a point that has companions, and for one that has none."""
-        return _log_weights((self.other or it.process).open_weight, number, 0)
+        return _log_weights((self.other or it.process).log_open_weight, number, 0)
 
     def moved(self, it: Iteration, lane: None, slots: Array, *flags: Array) -> "Urn":
         """After a point has moved between two slots, and has opened or closed a cluster."""
@@ -180,7 +181,7 @@ def _by_site(it: Iteration, sites: Array, sides: Array) -> Array:
     return it.backend.algebra.histogram(cells, 2 * number).reshape(2, number)
 
 
-def _log_weights(weight: Callable[[Array], Array], count: Array, of_none: float) -> Array:
+def _log_weights(log_weight: Callable[[Array], Array], count: Array, of_none: float) -> Array:
     """Of a count, and of one less."""
     counts = (count - jnp.arange(2, dtype=jnp.int32)).astype(float_type())
-    return jnp.where(counts > 0, jnp.log(weight(counts)), of_none)
+    return jnp.where(counts > 0, log_weight(counts), of_none)

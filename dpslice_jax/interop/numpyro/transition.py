@@ -23,7 +23,7 @@ from dpslice_jax.interop.numpyro.survey import Found
 from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.kernel import Outcome
 from dpslice_jax.samplers.state import Model, State, initial_state
-from dpslice_jax.streams import Stream, from_key, threefry
+from dpslice_jax.streams import Stream, from_key, index, threefry
 
 # In the state's `z`, the recorded labels and atoms. Keeping them under one key that is no site
 # keeps them out of `print_summary`.
@@ -75,7 +75,7 @@ class Transition:
         run, chains, given = joint.run(free, values), {}, {}
         for i, (name, process) in enumerate(self.processes.items()):
             model, clusters = run.model(name), int(process.starts.max()) + 1
-            labels = jnp.asarray(process.starts)[threefry(for_labels, 0)[0] % len(process.starts)]
+            labels = jnp.asarray(process.starts)[index(for_labels, len(process.starts))]
             chain = initial_state(labels, model, max(capacity, clusters), num_warmup)
             if process.owners is not None:
                 model = self._with_likelihood(joint, name, model, free, values)

@@ -26,9 +26,8 @@ class Anchors(NamedTuple):
     @classmethod
     def draw(cls, stream: Stream, it: Iteration) -> "Anchors":
         labels, n = it.clusters.labels, it.rows.n
-        limits = jnp.maximum(jnp.stack([n, n - 1]), 1).astype(jnp.uint32)
-        stays, offset = (streams.words(stream, (2,)) % limits).astype(jnp.int32)
-        leaves = (stays + 1 + offset) % n
+        stays, other = streams.index(stream, jnp.stack([n, n - 1]), (2,))
+        leaves = jnp.minimum(other + (other >= stays).astype(jnp.int32), n - 1)
         first, second = tiles.at(labels, stays), tiles.at(labels, leaves)
         slots = jnp.stack([first, jnp.where(first == second, it.clusters.number, second)])
         return cls(stays, leaves, slots, first == second, (labels == first) | (labels == second))

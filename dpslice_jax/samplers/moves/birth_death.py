@@ -62,7 +62,7 @@ def _fit(
     stream: Stream, it: Iteration, family: Differentiable, point: Array, _: Array
 ) -> tuple[Array, Array]:
     for_points, for_width, for_base = stream.split(3)
-    index = (streams.words(for_points, (FITTED,)) % it.rows.n.astype(jnp.uint32)).astype(jnp.int32)
+    index = streams.index(for_points, it.rows.n, (FITTED,))
     data = it.backend.gather(it.rows.data, tiles.put(index, 0, point))
     weights = _nearness(for_width, it.rows, values_of(data))
 

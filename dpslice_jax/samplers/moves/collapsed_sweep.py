@@ -44,7 +44,9 @@ class _Move(NamedTuple):
 class _Sweep(NamedTuple):
     statistics: Statistics  # (slots, ...); the last slot stays empty, and stands for a new cluster
     predictors: Any  # (slots, ...) made from those
-    masses: Array  # (slots, window) weight times fit, over exp(top)
+    # (slots, window) weight times fit, over exp(top). The last row is a new cluster's fit alone,
+    # and in logs: its weight changes with H, and may be too small for a float.
+    masses: Array
     top: Array  # (window,)
     extent: Array  # () no cluster lies at or past this slot
     number: Array  # () H
@@ -69,7 +71,7 @@ def collapsed_sweep(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
     (for_start, for_choices), (width, most) = stream.split(2), it.backend.sweep_sizes(rows, most)
     windows = (rows.n + (width - 1)) // width
     turns = 1 if min(most, rows.padded) < 2 * width else jnp.minimum(windows, most // width)
-    start = (streams.words(for_start, ()) % windows.astype(jnp.uint32)).astype(jnp.int32)
+    start = streams.index(for_start, windows)
 
     def visit(turn: Array, carry: tuple[Array, _Sweep]) -> tuple[Array, _Sweep]:
         labels, first = carry[0], lax.rem(start + turn, windows) * width
@@ -173,20 +175,28 @@ def _score(
 
     count = jnp.where(place.fresh, every, changed)
     logs = backend.for_slots(log_mass, listed, count, sweep.masses, most)
-    # A new cluster's weight is left out of its row, since it changes with H.
-    new = logs[-1] + jnp.maximum(sweep.seating.log_openings(it, sweep.number, place.own)[0], -60)
+    new = logs[-1] + _log_opening(it, place.own, sweep._replace(statistics=statistics))
     top = jnp.where(place.fresh, jnp.maximum(new, jnp.finfo(new.dtype).min), sweep.top)
     top = backend.max_slots(logs, jnp.where(place.fresh, sweep.extent, 0), top) if most > 2 else top
-    masses = backend.for_slots(lambda _, row: jnp.exp(row - top), listed, count, logs, most)
+
+    def relative(slot: Array, row: Array) -> Array:
+        return jnp.where(slot == empty, row - top, jnp.exp(row - top))
+
+    masses = backend.for_slots(relative, listed, count, logs, most)
     return sweep._replace(statistics=statistics, predictors=predictors, masses=masses, top=top)
+
+
+def _log_opening(it: Iteration, own: Array, sweep: _Sweep) -> Array:
+    """The log weight of a new cluster for each point, which is taken out of its own."""
+    beside, alone = sweep.seating.log_openings(it, sweep.number, own)
+    return jnp.where(tiles.take(sweep.statistics.count, own) == 1, alone, beside)
 
 
 def _choose(it: Iteration, uniforms: Array, own: Array, sweep: _Sweep) -> tuple[Array, Array]:
     """Each point's choice, were it the next to be visited, and the sum of its masses."""
     counts, backend = sweep.statistics.count, it.backend
     mates = tiles.take(counts, own) - 1
-    beside, alone = jnp.exp(sweep.seating.log_openings(it, sweep.number, own))
-    new = sweep.masses[-1] * jnp.where(mates == 0, alone, beside)
+    new = jnp.exp(sweep.masses[-1] + _log_opening(it, own, sweep))
     total = backend.sum_slots(sweep.masses, sweep.extent) + new
     chosen = backend.find_slots(sweep.masses, sweep.extent, new, uniforms * total)
     large = jnp.minimum(mates, tiles.take(counts, chosen)) > LARGE + LARGE_PER_VALUE * it.rows.width

@@ -110,7 +110,7 @@ def _tune_mass(
         )
 
     def tune() -> Array:
-        probed = (streams.words(stream, (PROBED,)) % rows.n.astype(jnp.uint32)).astype(jnp.int32)
+        probed = streams.index(stream, rows.n, (PROBED,))
         # In logs, since a poor start can be wrong by many orders of magnitude.
         found, old = (
             jnp.log(jnp.mean(jax.vmap(scores)(probed) ** 2, axis=0)),

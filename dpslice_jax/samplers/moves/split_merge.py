@@ -40,17 +40,20 @@ def split_merge(stream: streams.Stream, it: Iteration) -> tuple[Iteration, Tally
     """One move. It keeps the posterior of the partition given the process and the base measure."""
     family, rows, clusters = it.conjugate, it.rows, it.clusters
     for_choices, for_division, for_test, for_seating = stream.split(4)
-    coins, pick, ticket, *ranks = streams.words(for_choices, (5,))
+    (coins, _), pick, ticket, *ranks = streams.long_words(for_choices, (5,))
     labels, statistics, number = clusters
     splitting = (coins & 1) == 1
 
     # Small clusters must be split as often as they are merged, and large ones need it most.
     by_size = splitting & ((coins & 2) == 2)
-    of_point = jnp.cumsum(clusters.counts, dtype=jnp.int32) <= _below(pick, rows.total)
-    first = jnp.where(by_size, jnp.sum(of_point, dtype=jnp.int32), _below(pick, number))
+    picked = streams.below(pick, jnp.where(by_size, rows.total, number))
+    of_point = jnp.cumsum(clusters.counts, dtype=jnp.int32) <= picked
+    first = jnp.where(by_size, jnp.sum(of_point, dtype=jnp.int32), picked)
     before = partners(it, statistics, first, jnp.where(splitting, 0, number))
     running = jnp.cumsum(before.tickets, dtype=jnp.uint32)
-    partner = jnp.sum(running <= ticket % jnp.maximum(running[-1], 1), dtype=jnp.int32)
+    partner = jnp.sum(
+        running <= streams.below(ticket, running[-1]).astype(jnp.uint32), dtype=jnp.int32
+    )
     possible = jnp.where(splitting, tiles.take(clusters.counts, first), number) > 1
     pair = jnp.stack([first, jnp.where(splitting | ~possible, first, partner)])
 
@@ -127,16 +130,12 @@ def _log_choice_ratio(
     return jnp.log(to_merge / to_split)
 
 
-def _below(word: Array, limit: Array | int) -> Array:
-    return (word % jnp.maximum(limit, 1).astype(jnp.uint32)).astype(jnp.int32)
-
-
 def _draw_anchors(words: Array, it: Iteration, pair: Array, distinct: Array) -> Array:
     """A random member of each of two clusters. One that another shard holds is -1."""
     blocks, count = it.clusters.labels.reshape(-1, _BLOCK), jax.vmap(it.backend.running_count)
     ends = count(jnp.sum(blocks[None] == pair[:, None, None], axis=2, dtype=jnp.int32))
     skip, sizes = distinct.astype(jnp.int32), tiles.take(it.clusters.counts, pair)
-    first, second = _below(words[0], sizes[0]), _below(words[1], sizes[1] - skip)
+    first, second = streams.below(words, sizes - skip * tiles.slots_from(0, 2))
     ranks = jnp.stack([first, second + skip * (second >= first).astype(jnp.int32)])
     ranks = (ranks - shards.before(it.rows, ends[:, -1]))[:, None]
     # First the block that holds that member, and then its place there.
