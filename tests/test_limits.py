@@ -60,3 +60,21 @@ def test_of_a_run(options, message):
 def test_of_the_rest(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_limit_on_data_and_a_jobs_control_group_both_count(monkeypatch, tmp_path):
+    monkeypatch.undo()
+    (tmp_path / "jobs/17").mkdir(parents=True)
+    for name, text in {
+        "own": "0::/jobs/17",
+        "jobs/memory.max": "5000",
+        "memory.max": "max",
+    }.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(limits, "GROUPS", tmp_path)
+    monkeypatch.setattr(limits, "OWN_GROUPS", tmp_path / "own")
+    assert limits.memory() == 5000
+    resource = pytest.importorskip("resource")
+    ends = {resource.RLIMIT_DATA: (3000, -1)}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: ends.get(kind, (-1, -1)))
+    assert limits.memory() == 3000

@@ -55,8 +55,8 @@ class Cpu(Arrays):
 CPU, GUEST = Cpu(), Cpu(warns=False, guest=True)
 
 
-def choose() -> Backend:
-    """The backend for a loop that this library compiles itself."""
-    if devices.is_accelerator():
+def choose(device: Any = None) -> Backend:
+    """The backend for a loop that this library compiles itself. Default: the current device's."""
+    if devices.is_accelerator(device):
         return DENSE
     return CPU if one_function.is_available() else ARRAYS

@@ -2,14 +2,18 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import os
 import threading
 from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
 import jax
 from threadpoolctl import ThreadpoolController
+
+from dpslice_jax._backend import settings
+from dpslice_jax._core import limits
 
 # Up to this many points make one batch, which is faster than finding which of them to skip.
 SMALL = 2048
@@ -18,10 +22,8 @@ BATCH_UNIT = 256
 # And at least this much padding follows the last point, to fill up a batch of scattered strips.
 SPARE = 32
 # A container's share of the CPU, under each version of Linux's control groups.
-QUOTAS = (
-    ("/sys/fs/cgroup/cpu.max",),
-    ("/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"),
-)
+QUOTAS = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+
 _limiting = threading.Lock()
 
 
@@ -33,8 +35,28 @@ def is_forced() -> bool:
     return bool(wanted)
 
 
-def is_accelerator() -> bool:
-    return is_forced() or jax.default_backend() != "cpu"
+def current() -> Any:
+    """The device that JAX would use now, which `jax.default_device` may have chosen."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def is_accelerator(device: Any = None) -> bool:
+    return is_forced() or (device or current()).platform != "cpu"
+
+
+def put(tree: Any) -> Any:
+    """On the current device, whatever mesh is set."""
+    with settings.on_the_host():
+        return jax.device_put(tree)
+
+
+def check_memory(needed: float, cause: str, mend: str) -> None:
+    """For arrays that the current device will hold. A CPU has no memory of its own."""
+    limits.check_memory(needed, cause, mend)
+    device = current()
+    if own := (device.memory_stats() or {}).get("bytes_limit"):
+        limits.check_memory(needed, cause, mend, own, f" on the {device.device_kind}")
 
 
 def bucket(size: int) -> int:
@@ -55,9 +77,11 @@ def cores() -> int:
     """Those that this process may run on, and that its container's quota can keep busy."""
     found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     found = found or 1
-    for files in QUOTAS:
+    for folder, files in itertools.product(limits.control_groups("cpu"), QUOTAS):
         with contextlib.suppress(OSError, ValueError):  # no such file, or "max" for no limit
-            quota, period = map(int, " ".join(Path(name).read_text() for name in files).split())
+            quota, period = map(
+                int, " ".join((folder / name).read_text() for name in files).split()
+            )
             if quota > 0:
                 found = min(found, -(-quota // period))
     return found

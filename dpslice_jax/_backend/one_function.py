@@ -9,7 +9,6 @@ Such a function cannot hold a general scatter, a sort, a collective or a library
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,6 +20,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from dpslice_jax._backend import shield
+from dpslice_jax._core.caller import warn
 
 T = TypeVar("T")
 
@@ -84,7 +84,7 @@ def warn_once(cause: str, message: str) -> None:
     # Python's own filter forgets whenever any library touches the filters.
     if cause not in _warned:
         _warned.add(cause)
-        warnings.warn(message, PerformanceWarning, stacklevel=2)
+        warn(message, PerformanceWarning)
 
 
 def call(

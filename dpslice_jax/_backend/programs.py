@@ -1,11 +1,13 @@
 """Compiled programs, kept in memory and between processes.
 
 A program made only of this library's code is found by a description of its call, with no tracing.
-One that holds the user's code is traced and lowered first, and found by that text.
+One that holds the user's code is traced and lowered at every request, and found by that text, since
+something that the code reads may have changed.
 """
 
 import collections
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import hashlib
@@ -13,8 +15,7 @@ import os
 import pickle
 import platform
 import threading
-import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from dpslice_jax._backend import devices, identity, settings
 from dpslice_jax._backend.base import Backend
 from dpslice_jax._core import store
 
@@ -33,6 +35,8 @@ _PACKAGE = Path(__file__).parents[1]
 _SOURCES = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_PACKAGE.rglob("*.py"))]
 _known: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _lock = threading.Lock()
+# Those with the user's code, inside `traced_once`.
+_recent: contextvars.ContextVar[dict[Any, "Program"]] = contextvars.ContextVar("recent")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,10 +48,11 @@ class Program:
     x64: bool
 
     def __call__(self, *arguments: Any) -> Any:
-        with jax.enable_x64(self.x64):
+        with jax.enable_x64(self.x64), settings.on_the_host(), settings.unchecked():
             return jax.tree.unflatten(self.results, self.executable(*jax.tree.leaves(arguments)))
 
 
+@settings.on_the_host()
 def program(
     backend: Backend, function: Callable[..., Any], /, *arguments: Any, **static: Any
 ) -> Program:
@@ -55,16 +60,26 @@ def program(
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((np.shape(a), jnp.result_type(a).name) for a in leaves)
     call = backend, function, tuple(static.items()), structure, shapes
-    key = call, _settings()
-    with _lock:
-        found = _known.get(key)
-    found = found or _find(*call)
-    with _lock:
-        _known[key] = found
-        _known.move_to_end(key)
-        if len(_known) > MOST_IN_MEMORY:
-            _known.popitem(last=False)
-    return found
+    key, recent = (call, settings.current()), _recent.get({})
+    if found := recent.get(key) or _recalled(key):
+        return found
+    lowering = _Lowering(*call)
+    try:
+        text = identity.described(call)
+    except identity.UsersCode:
+        recent[key] = _by_its_text(lowering)
+        return recent[key]
+    return _remembered(key, _compiled(lowering, text))
+
+
+@contextlib.contextmanager
+def traced_once() -> Iterator[None]:
+    """For a loop within one call of the user's, during which their code cannot change."""
+    token = _recent.set(_recent.get({}))
+    try:
+        yield
+    finally:
+        _recent.reset(token)
 
 
 def forget() -> None:
@@ -73,41 +88,81 @@ def forget() -> None:
         _known.clear()
 
 
-def _find(backend: Backend, function: Any, static: Any, structure: Any, shapes: Any) -> Program:
-    x64, results = jax.config.jax_enable_x64, []  # type: ignore[attr-defined]
+def _recalled(key: Any) -> Program | None:
+    with _lock:
+        if key in _known:
+            _known.move_to_end(key)
+        return _known.get(key)
 
-    def flat(*leaves: Any) -> list[Any]:
-        found = function(backend, *jax.tree.unflatten(structure, leaves), **dict(static))
-        results.append(jax.tree.structure(found))
-        return jax.tree.leaves(found)
 
-    @functools.cache
-    def lowered() -> Any:
+def _remembered(key: Any, found: Program) -> Program:
+    with _lock:
+        _known[key] = found
+        if len(_known) > MOST_IN_MEMORY:
+            _known.popitem(last=False)
+    return found
+
+
+@dataclasses.dataclass
+class _Lowering:
+    """A call, which is traced only if that is needed."""
+
+    backend: Backend
+    function: Callable[..., Any]
+    static: Any
+    structure: Any
+    shapes: Any
+    results: Any = None  # their pytree's structure, once it has been traced
+
+    @functools.cached_property
+    def lowered(self) -> Any:
+        def flat(*leaves: Any) -> list[Any]:
+            arguments = jax.tree.unflatten(self.structure, leaves)
+            found = self.function(self.backend, *arguments, **dict(self.static))
+            leaves, self.results = jax.tree.flatten(found)  # type: ignore[assignment]
+            return list(leaves)
+
         # Were unused arguments dropped, two calls that use different ones could have one text.
-        jitted = backend.jit(flat, keep_unused=True)
-        return jitted.lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+        jitted = self.backend.jit(flat, keep_unused=True)
+        return jitted.lower(*(jax.ShapeDtypeStruct(*shape) for shape in self.shapes))
 
-    try:
-        text = _described((backend, function, static, structure, shapes))
-    except _Foreign:
-        text = _described(backend) + lowered().as_text()
-        held = _held_apart(lowered()) if "jax.const" in text else ""
-        if "callback" in text or held is None:  # a callback points into this process
-            return Program(lowered().compile(), results[0], x64)
-        text += held
-    key = hashlib.sha256(repr((text, _settings(), _machine(), _SOURCES)).encode()).hexdigest()
+    def program(self, executable: Any, results: Any = None) -> Program:
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        return Program(executable, results if self.results is None else self.results, x64)
+
+
+def _by_its_text(lowering: _Lowering) -> Program:
+    text = identity.described(lowering.backend) + lowering.lowered.as_text()
+    held = _held_apart(lowering.lowered) if "jax.const" in text else ""
+    if "callback" in text or held is None:  # a callback points into this process
+        return lowering.program(lowering.lowered.compile())
+    text = hashlib.sha256((text + held).encode()).hexdigest()
+    key = text, settings.current()
+    found = _recalled(key) or _remembered(key, _compiled(lowering, text))
+    return lowering.program(found.executable)
+
+
+def _compiled(lowering: _Lowering, text: str) -> Program:
+    """From the folder if it is there, and else into it."""
+    context = settings.current(), _context(), _machine(), _SOURCES
+    key = hashlib.sha256(repr((text, context)).encode()).hexdigest()
     if _SOURCES and (content := store.read(key)):
         with contextlib.suppress(Exception):  # whatever went wrong, compiling mends it
-            saved, saved_results = pickle.loads(content)
-            return Program(_loaded(saved), results[0] if results else saved_results, x64)
-    hits = len(_jaxs_hits())
-    traced_first, executable = bool(results), lowered().compile()
+            saved, results = pickle.loads(content)
+            return lowering.program(_loaded(saved), results)
+    hits, traced_first = len(_jaxs_hits()), lowering.results is not None
+    executable = lowering.lowered.compile()
     # What came out of JAX's own cache is saved without its machine code, and fails when it is run.
     if store.folder() and len(_jaxs_hits()) == hits:
         with contextlib.suppress(Exception):  # not every device's programs can be saved
             saved = serialize_executable.serialize(executable)
-            store.write(key, pickle.dumps((saved, None if traced_first else results[0])))
-    return Program(executable, results[0], x64)
+            store.write(key, pickle.dumps((saved, None if traced_first else lowering.results)))
+    return lowering.program(executable)
+
+
+def _context() -> str:
+    """A mesh or XLA's metadata is no setting, but shows in whatever is lowered under it."""
+    return jax.jit(lambda a: -a).lower(jax.ShapeDtypeStruct((), np.int32)).as_text()
 
 
 def _held_apart(lowered: Any) -> str | None:
@@ -129,7 +184,7 @@ def _jaxs_hits() -> list[str]:
 
 
 def _loaded(saved: Any) -> Any:
-    (code, inputs, outputs), device = saved, _device()
+    (code, inputs, outputs), device = saved, devices.current()
     if device.platform != "cpu" or b"lapack" in code or b"blas" in code:
         _link_libraries()
     return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
@@ -141,20 +196,8 @@ def _link_libraries() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
-def _device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def _settings() -> tuple[Any, ...]:
-    """JAX's, which can change what is traced. Its own cache and its logs cannot."""
-    idle = ("cache", "log", "dump")
-    values = jax.config.values.items()
-    return tuple((k, repr(v)) for k, v in sorted(values) if not any(word in k for word in idle))
-
-
 def _machine() -> tuple[Any, ...]:
-    device = _device()
+    device = devices.current()
     there = device.client.platform_version, device.device_kind, device.id, _processor()
     return jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"), *there
 
@@ -166,30 +209,3 @@ def _processor() -> tuple[str, ...]:
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
         return tuple(x for x in lines if x.startswith(("model", "flags", "Features", "CPU part")))
     return platform.machine(), platform.processor(), platform.node()
-
-
-class _Foreign(Exception):
-    """The call holds something that the library's source does not settle."""
-
-
-def _described(value: Any) -> str:
-    if value is None or type(value) in (bool, int, float, str):
-        return repr(value)
-    if type(value) in (tuple, list):
-        return f"({', '.join(map(_described, value))})"
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return _described((value.node_data(), value.children()))
-    if any(value is kind for kind in (tuple, list, dict, type(None))):
-        return value.__name__
-    named = value if isinstance(value, type | types.FunctionType) else type(value)
-    if not str(named.__module__).startswith(f"{_PACKAGE.name}."):
-        raise _Foreign
-    name = f"{named.__module__}.{named.__qualname__}"
-    if isinstance(value, type):
-        return name
-    if isinstance(value, types.FunctionType):
-        held = [cell.cell_contents for cell in value.__closure__ or ()]
-        return name + _described((value.__code__.co_firstlineno, held))
-    if dataclasses.is_dataclass(value):
-        return name + _described([getattr(value, f.name) for f in dataclasses.fields(value)])
-    raise _Foreign

@@ -43,8 +43,8 @@ def seed_of(key: Any) -> np.random.SeedSequence:
         words = np.asarray(jax.random.key_data(key))
     elif is_integer(key):
         words = np.array(divmod(int(key) % 2**64, 2**32))
-    elif getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        words = np.asarray(key)
+    elif getattr(key, "dtype", None) == np.uint32 and key.shape in ((2,), (4,)):
+        words = np.asarray(key)  # Threefry's two, or rbg's four
     else:
         raise TypeError(
             f"key must be a JAX key or an int, but is a {type(key).__name__}. It comes first, as "

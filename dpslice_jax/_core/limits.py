@@ -22,7 +22,7 @@ LARGEST = {
 MOST_ITERATIONS = 2**31 - 1
 # Of a family that keeps the product of each two columns.
 MOST_FULL_COLUMNS = 2000
-_CONTAINER = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def memory() -> int:
@@ -33,16 +33,32 @@ def memory() -> int:
     with contextlib.suppress(ImportError):
         import resource
 
-        found.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for name in _CONTAINER:
-        with contextlib.suppress(OSError, ValueError):
-            found.append(int(Path(name).read_text()))
+        found += [resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for folder in control_groups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                found.append(int((folder / name).read_text()))
     return min(size for size in found if size > 0)
 
 
-def check_memory(needed: float, cause: str, mend: str) -> None:
-    if needed > 2**28 and needed > memory():
+def control_groups(controller: str) -> list[Path]:
+    """The folders of Linux's that may limit this process: a container's, or a cluster job's."""
+    found = [GROUPS, GROUPS / controller]
+    with contextlib.suppress(OSError, ValueError):
+        for line in OWN_GROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                top, own = found[bool(controllers)], Path(name.lstrip("/"))
+                found += [top / part for part in (own, *own.parents)]
+    return found
+
+
+def check_memory(
+    needed: float, cause: str, mend: str, available: int | None = None, where: str = ""
+) -> None:
+    """By default, of the host."""
+    if needed > 2**28 and needed > (room := available or memory()):
         raise ValueError(
             f"{cause}. That needs about {needed / 1e9:,.1f} GB, and there are "
-            f"{memory() / 1e9:,.1f}. {mend}"
+            f"{room / 1e9:,.1f}{where}. {mend}"
         )

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from dpslice_jax import streams
-from dpslice_jax._backend import Backend, anywhere, devices
+from dpslice_jax._backend import Backend, anywhere, devices, settings
+from dpslice_jax._backend.portable import manual_axes, varying
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import float_type
+from dpslice_jax.families.base import log_jacobians
+from dpslice_jax.inference import prior_conflict
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.model import (
     build_model,
@@ -21,6 +24,7 @@ from dpslice_jax.inference.model import (
     review,
 )
 from dpslice_jax.inference.starts import checked_labels, without_gaps
+from dpslice_jax.inference.users_code import jit_while_unchanged
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers.kernel import Kernel
 from dpslice_jax.samplers.state import Info, Model, State, initial_state
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
 
+@settings.standard()
 def slice_sampler(
     data: Any,
     family: Any = None,
@@ -71,10 +76,18 @@ def slice_sampler(
     """
     process = checked_process(alpha, process)
     table = read_observations(data, family, process)
-    model, *_ = prepared = build_model(table, family, process)
+    model, units, *_ = prepared = build_model(table, family, process)
     review(table, prepared.family)
+    prior_conflict.before_sampling(prepared.family, units, table)
     kernel = choose_kernel("slice", split_merge, model)
-    advance = functools.partial(_step, kernel=kernel, forced=devices.is_forced())
+    given = model.family, model.rows.data, model.process
+    jitted = jit_while_unchanged(_step, *given, static_argnames=("kernel", "forced"))
+    advance = functools.partial(
+        jitted,
+        log_jacobian=float(log_jacobians(prepared.family, units, table).sum()),
+        kernel=kernel,
+        forced=devices.is_forced(),
+    )
     return as_algorithm(
         model, len(table.values), capacity, advance, count("num_warmup", num_warmup, least=0)
     )
@@ -94,8 +107,8 @@ def as_algorithm(
         with jax.ensure_compile_time_eval():
             model = jax.device_put(model)
 
+    @settings.standard()
     def init(position: Any, rng_key: Any = None) -> State:
-        del rng_key  # the first step draws everything but the labels
         if is_traced(position):
             if position.shape != (n,):
                 raise ValueError(
@@ -107,17 +120,21 @@ def as_algorithm(
             labels = without_gaps(checked_labels("labels", position, [(n,)]))
             check_start(model.process, int(labels.max()) + 1, "labels")
             wanted = max(capacity, int(labels.max()) + 1)
-        return jax.tree.map(jnp.asarray, initial_state(labels, model, wanted, num_warmup))
+        # The first step draws everything but the labels, so the key only says where chains differ.
+        axes = manual_axes((position, rng_key, model))
+        axes = jax.sharding.get_abstract_mesh().manual_axes if rng_key is None else axes
+        state = initial_state(labels, model, wanted, num_warmup)
+        return varying(jax.tree.map(jnp.asarray, state), axes)
 
+    @settings.standard()
     def step(rng_key: jax.Array, state: State) -> Any:
         return advance(rng_key, state, model)
 
     return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "forced"))
 def _step(
-    key: jax.Array, state: State, model: Model, kernel: Kernel, forced: bool
+    key: jax.Array, state: State, model: Model, log_jacobian: float, kernel: Kernel, forced: bool
 ) -> tuple[State, Info]:
     """`forced` keeps what was traced for one backend from serving another."""
 
@@ -125,5 +142,6 @@ def _step(
         return kernel(backend, *arguments)[:2]
 
     number = jnp.int32(0)
-    info = Info(jnp.array(False), number, number, jnp.zeros((), float_type()))
-    return anywhere(one, (state, info), kernel.is_short(model), streams.from_key(key), state, model)
+    like = state, Info(jnp.array(False), number, number, jnp.zeros((), float_type()))
+    state, info = anywhere(one, like, kernel.is_short(model), streams.from_key(key), state, model)
+    return state, info._replace(log_likelihood=info.log_likelihood + log_jacobian)

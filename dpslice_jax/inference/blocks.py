@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax._backend import ARRAYS, Backend, programs
+from dpslice_jax._backend import ARRAYS, Backend, devices, programs
 from dpslice_jax.streams import float_type
 
 POINT_BLOCK = 256
@@ -63,7 +63,7 @@ class Sums:
     ) -> None:
         self.log_density, self.num_groups = log_density, num_groups
         self.shared, terms = in_float_type((shared, terms))
-        self.shared = jax.device_put(self.shared)
+        self.shared = devices.put(self.shared)
         self.cells: programs.Program | None = None
         used = np.flatnonzero(weights) if weights.any() else np.arange(len(weights))
         weights, groups = weights[used], groups[used]
@@ -83,7 +83,7 @@ class Sums:
         cell_groups = np.repeat(np.arange(num_groups), cells)
         self.blocks = [
             (
-                jax.device_put((_at(terms, index[i : i + block]), log_weights[i : i + block])),
+                devices.put((_at(terms, index[i : i + block]), log_weights[i : i + block])),
                 index[i : i + block],
                 cell_groups[i // self.cell : (i + block) // self.cell],
             )

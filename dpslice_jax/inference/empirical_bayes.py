@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax._backend import Backend
+from dpslice_jax._backend import Backend, settings
 from dpslice_jax._core import tiles
 from dpslice_jax._core.arguments import count, seed_of
 from dpslice_jax._core.types import Key
@@ -63,6 +63,7 @@ class EmpiricalBayes:
     process: Process | None = None  # as it was given, with the estimates in place
 
 
+@settings.on_the_host()
 def empirical_bayes(
     key: Key,
     data: Any,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpslice_jax._backend import programs
 from dpslice_jax._core.types import Data
 from dpslice_jax.families.maths.base import Likelihood, Position, needs_gradients
 from dpslice_jax.inference.blocks import map_rows
@@ -15,6 +16,7 @@ from dpslice_jax.inference.simulation import draw_base_atoms
 AT_ONCE, STRETCHES = 16, (1,) * 8 + (2, 4, 8, 16) * 2
 
 
+@programs.traced_once()
 def refuse_impossible_rows(prepared: Prepared) -> None:
     family, table = prepared.family, prepared.table
     if not needs_gradients(prepared.model.family):

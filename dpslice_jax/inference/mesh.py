@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dpslice_jax._backend import Backend, choose, devices
+from dpslice_jax._backend import Backend, choose, devices, identity, settings
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.inference.chunk import Chunk, run_chunk
 from dpslice_jax.inference.layout import CHAINS, DATA, Layout, local_part
@@ -38,7 +38,9 @@ class MeshPlacement(Placement):
         rows = Rows(data, sizes[layout.own], np.int32(self.total), self.batch, axis)  # type: ignore[arg-type]
         self.root = self._put(root, _same(root))
         self.model = self._put(model._replace(rows=rows), _model_specs(model, rows))
-        self.backend, self._programs = choose(), {}
+        self.backend, self._programs = choose(layout.mesh.devices.flat[0]), {}
+        # The user's code is traced anew for each run, since what it reads may have changed.
+        self._jitted = (_jit if identity.has_users_code(model) else _shared_jit)(self.backend)
 
     def slowest(self, seconds: float) -> float:
         return float(self.layout.gather(seconds).max())
@@ -65,12 +67,11 @@ class MeshPlacement(Placement):
     def program(self, states: State, arguments: tuple[Any, ...]) -> Any:
         if states.capacity not in self._programs:
             static = {"backend": self.backend, "kernel": self.kernel, "mesh": self.layout.mesh}
-            lowered = _jitted(self.backend).lower(
-                *arguments, **static, most_kept=self._in_a_call(states)
-            )
+            lowered = self._jitted.lower(*arguments, **static, most_kept=self._in_a_call(states))
             self._programs[states.capacity] = lowered.compile()
         return self._programs[states.capacity]
 
+    @settings.unchecked()
     def _run(self, states: State, first: int, length: int, keep: np.ndarray) -> tuple[State, Chunk]:
         arguments = self.arguments(states, first, length, keep)
         moved, chunk = jax.tree.map(
@@ -121,10 +122,12 @@ class MeshPlacement(Placement):
         return jax.tree.map(put, tree, specs)
 
 
-@functools.cache
-def _jitted(backend: Backend) -> Any:
-    """One jit, so that runs share their compiled programs."""
-    return backend.jit(_on_mesh, static_argnames=("backend", "kernel", "most_kept", "mesh"))
+def _jit(backend: Backend) -> Any:
+    function = functools.partial(_on_mesh)  # a new one, of which JAX remembers nothing
+    return backend.jit(function, static_argnames=("backend", "kernel", "most_kept", "mesh"))
+
+
+_shared_jit = functools.cache(_jit)
 
 
 def _on_mesh(

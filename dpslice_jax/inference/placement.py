@@ -16,6 +16,8 @@ from dpslice_jax.streams import Stream
 # pays to allocate its working memory. A chunk's calls together keep at most `CHUNK_BYTES`.
 CALL_BYTES, LARGE_CALL_BYTES, LARGE_CALL_DRAWS = 2**20, 64 * 2**20, 16
 CHUNK_BYTES = 128 * 2**20
+# The least that an iteration holds for each point of each chain: old and new labels, and a slice.
+LABEL_BYTES = 12
 
 
 class Placement:
@@ -23,7 +25,7 @@ class Placement:
 
     def __init__(self, root: Stream, kernel: Kernel, model: Model) -> None:
         self.kernel, self.backend = kernel, choose()
-        self.root, self.model = jax.device_put((root, model))
+        self.root, self.model = devices.put((root, model))
         self.n = self.total = int(model.rows.n)  # this process's points, and all
         self._programs: dict[int, Any] = {}  # by capacity
 
@@ -87,6 +89,15 @@ class Placement:
 class AcceleratorPlacement(Placement):
     """All the chains go in one call. Their states stay on the device, and so do unkept draws."""
 
+    def __init__(self, root: Stream, kernel: Kernel, model: Model, chains: int) -> None:
+        rows, size = model.rows, sum(a.nbytes for a in jax.tree.leaves(model.rows.data))
+        devices.check_memory(
+            size + LABEL_BYTES * devices.chains_in_a_call(chains) * rows.padded,
+            f"num_chains={chains:,} run side by side on {int(rows.n):,} rows",
+            "Run fewer chains, or share them or the rows among devices with mesh=.",
+        )
+        super().__init__(root, kernel, model)
+
     def _run(self, states: State, first: int, length: int, keep: np.ndarray) -> tuple[State, Chunk]:
         number, kept = len(states.labels), int(keep.sum())
         # The last chain is repeated, so that runs of about as many chains share a program.
@@ -104,9 +115,11 @@ class AcceleratorPlacement(Placement):
         return moved, Chunk(done, overflow, *jax.tree.map(lambda a: a[:, :number], (traces, draws)))
 
 
-def place(root: Stream, kernel: Kernel, model: Model) -> Placement:
+def place(root: Stream, kernel: Kernel, model: Model, chains: int) -> Placement:
     """The placement for a run with no mesh."""
-    return (AcceleratorPlacement if devices.is_accelerator() else Placement)(root, kernel, model)
+    if devices.is_accelerator():
+        return AcceleratorPlacement(root, kernel, model, chains)
+    return Placement(root, kernel, model)
 
 
 def kept_in_a_call(states: State, chains: int) -> int:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from dpslice_jax import streams
+from dpslice_jax._backend import Backend, anywhere, settings
 from dpslice_jax._core import limits
 from dpslice_jax._core.arguments import count, generator
 from dpslice_jax._core.types import Atom, Data, Key
@@ -25,6 +26,7 @@ from dpslice_jax.inference.model import (
     read_data,
 )
 from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
+from dpslice_jax.inference.users_code import jit_while_unchanged
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers import generative
 from dpslice_jax.samplers.state import Model, State
@@ -46,6 +48,7 @@ class PriorDraws:
     hyperparameters: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
+@settings.on_the_host()
 def sample_prior(
     key: Key,
     n: int,
@@ -113,6 +116,7 @@ def simulate(
     return labels, drawn, atoms, points.reshape(draws, n, -1)
 
 
+@settings.standard()
 def prior_sampler(
     n: int,
     family: Any,
@@ -132,19 +136,24 @@ def prior_sampler(
     prepared = _without_data(count("n", n), family, checked_process(alpha, process), given)
     family, units, flat = prepared.family, prepared.units, prepared.model._replace(family=Flat())
 
+    jitted = jit_while_unchanged(_step, family, flat.rows.data, flat.process)
+
     def step(key: jax.Array, state: State, flat: Model) -> tuple[State, generative.PriorInfo]:
-        state, info = _step(key, state, flat, family)
+        state, info = jitted(key, state, flat, family)
         data = family.decode(info.data, units)
         return state, info._replace(data=data[:, 0] if data.shape[1] == 1 else data)
 
     return as_algorithm(flat, n, capacity, step)
 
 
-@jax.jit
 def _step(
     key: jax.Array, state: State, flat: Model, family: Family
 ) -> tuple[State, generative.PriorInfo]:
-    return generative.step(streams.from_key(key), state, flat, family)
+    def one(_: Backend, *arguments: Any) -> tuple[State, generative.PriorInfo]:
+        return generative.step(*arguments)
+
+    given = streams.from_key(key), state, flat, family
+    return anywhere(one, None, False, *given)
 
 
 def _without_data(n: int, family: Any, process: Process, given: Any) -> Prepared:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from dpslice_jax._backend import programs
 from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.families.base import Family
 from dpslice_jax.inference.blocks import map_rows, points_at
@@ -24,6 +25,7 @@ def draw_base_atoms(
     return map_rows(_base_atom, (family, points_at(example, [0])), (_streams(rng, count), learned))
 
 
+@programs.traced_once()
 def draw_points(
     rng: np.random.Generator,
     family: Family,

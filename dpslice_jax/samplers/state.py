@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax._core import limits, tiles
+from dpslice_jax._backend import devices
+from dpslice_jax._backend.portable import shapes_of
+from dpslice_jax._core import tiles
 from dpslice_jax._core.types import AnyArray, Atom, Data, Statistics, float_type
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
@@ -105,7 +107,7 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
         stream = Stream(jnp.zeros(2, jnp.uint32))
         return family.draw_atom(stream, family.empty_statistics(data))
 
-    atom = jax.eval_shape(one_atom, model.family.replace(**hyperparameters), model.rows.data)
+    atom = shapes_of(one_atom, model.family.replace(**hyperparameters), model.rows.data)
     slots = tiles.num_slots(capacity)
     check_capacity(model, atom, capacity)
     nothing: Any = np.zeros(slots, float_type()), np.zeros((), float_type())
@@ -131,7 +133,7 @@ def check_capacity(model: Model, atom: Atom, capacity: int, chains: int = 1) -> 
         sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(atom)),
     )
     size += 4 * model.rows.num_sites
-    limits.check_memory(
+    devices.check_memory(
         (2 * chains + 6) * slots * size + 12 * slots**2 * is_pairwise(model.family),
         f"capacity or truncation is {capacity:,}, with num_chains={chains:,} and {size:,} bytes "
         "for each component",

@@ -33,6 +33,16 @@ def test_it_runs_under_blackjax_and_vmap_and_matches_enumeration():
     assert exact.matches(np.asarray(labels)[:, 100:], truth("known"))
 
 
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_the_log_likelihood_is_in_the_datas_units(factor):
+    def first(factor):
+        family = families.KnownVarianceNormal(0.5 * factor**2, 0.3 * factor, 2 * factor**2)
+        sampler = dp.slice_sampler(factor * DATA, family, alpha=1.0, split_merge=False)
+        return float(sampler.step(jax.random.key(0), sampler.init(START))[1].log_likelihood)
+
+    assert first(factor) == pytest.approx(first(1.0) - 6 * np.log(factor), abs=1e-3)
+
+
 @pytest.mark.slow
 def test_overflow_returns_the_old_state_and_growth_repeats_the_step():
     sampler = dp.slice_sampler(DATA, FAMILY, alpha=1.0, capacity=3)
