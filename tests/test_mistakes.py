@@ -33,6 +33,12 @@ def with_cell(column, value, row=3):
     return pd.read_csv(io.StringIO(frame.to_csv(index=False)), keep_default_na=False)
 
 
+def with_lines(*lines):
+    """At the end of the file, with the columns' sums in any braces."""
+    footer = "\n".join(lines).format(*CLEAN.iloc[:, :2].sum())
+    return pd.read_csv(io.StringIO(CLEAN.to_csv(index=False) + footer))
+
+
 def written(pattern):
     return CLEAN.assign(extra=[pattern.format(i, 100 + i) for i in range(1, 29)] * 2 + [None] * 4)
 
@@ -51,6 +57,8 @@ def written(pattern):
             (written(p), "'extra' holds dates.*row")
             for p in ("2020-03-{:02}", "{}.3.2020", "3/{}/20", "{} Mar 2020")
         ),
+        (CLEAN.assign(lead=["ND"] * 45 + [f"0.{i}" for i in range(15)]), "'lead'.*'ND' marks a"),
+        (CLEAN.assign(lead=["<0.5"] * 56 + ["0.7", "0.9", "1.2", "3"]), "'lead'.*'<0.5' marks a"),
         (CLEAN.assign(who=[f"p{i}" for i in range(60)]), "'who'.*'p0' in row 0.*an id"),
         (pd.read_csv(io.StringIO(CLEAN.to_csv(sep=";", index=False))), "whole lines.*';'"),
         (pl.read_csv(io.StringIO(CLEAN.to_csv(sep="\t", index=False))), r"whole lines.*'\\t'"),
@@ -77,6 +85,15 @@ def test_text_that_is_no_category_is_refused_or_under_mixed_warned_of(data, mess
         (with_cell("city", "Lyón."), "'Lyon' and 'Lyón.' in row 3"),
         (with_cell("city", "n/a"), "'n/a' in row 3.*replace it with None"),
         (with_cell("visits", -999), "'visits' has -999 in row 3"),
+        (with_cell("income", -999), "'income' has -999 in row 3"),
+        (with_cell("income", -99), "'income' has -99 in row 3"),
+        (with_cell("income", 99999), "'income' has 99999 in row 3"),
+        (with_cell("income", 2**31 - 1), "'income' has 2147483647 in row 3"),
+        (np.r_[RNG.normal(1000, 800, 200), [999] * 12], "999 in row 200.*far more often"),
+        (with_lines("{},{},Total", ",,"), "row 60.*totals"),
+        (with_lines("{},{},", ",,", ",,Source: the census"), "(?s)row 60.*totals.*row 62.*a note"),
+        (np.vstack([CLEAN.iloc[:, :2].sum(), CLEAN.iloc[:, :2]]), "row 0.*totals"),
+        (CLEAN.rename(index={59: "Mean"}), "index has 'Mean' in row 59"),
         (with_cell("city", "Total", 59), "'Total' in row 59.*totals"),
         (np.vstack([CLEAN.iloc[:, :2], CLEAN.iloc[:, :2].sum()]), "row 60.*totals"),
         (
@@ -98,6 +115,15 @@ def test_other_likely_mistakes_are_warned_of(data, message):
         (CLEAN.sort_values("visits"), None),
         (CLEAN.assign(age=["18-24", "25-34", "65+"] * 20, rank=["1st", "2nd"] * 30), None),
         (CLEAN.assign(zip=pd.Categorical([f"{i % 20:05}" for i in range(60)])), None),
+        *(
+            (CLEAN.assign(kind=[f"{word} {1 + i % 12}" for i in range(60)]), None)
+            for word in ("Decile", "Market", "Junior", "Novice", "Separator", "Octane")
+        ),
+        (CLEAN.assign(form=[f"{7 + i % 4}{'ABC'[i % 3]}" for i in range(60)]), None),
+        (
+            CLEAN.assign(change=np.arange(60) % 7 - 1, score=40 + np.arange(60) * 7 % 61 // 2 * 2),
+            None,
+        ),
         (["1", "2", "3"], families.Categorical()),
         (np.c_[np.arange(60), CLEAN.income], families.LinearRegression()),
         (dp.datasets.penguins(), None),

@@ -1,9 +1,11 @@
 import datetime
 import io
+import sys
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
 
@@ -132,8 +134,13 @@ def test_the_family_comes_from_the_columns():
         .add_prefix("x")
         .assign(odd=[True, False] * 10)
     )
-    assert type(prepare(numbers, None).family) is families.MultivariateNormal
-    assert roles(numbers, families.Mixed()) == ["numbers", "numbers", "categories"]
+    assert type(prepare(numbers.iloc[:, :2], None).family) is families.MultivariateNormal
+    for family in (None, families.Mixed()):
+        assert roles(numbers, family) == ["numbers", "numbers", "categories"]
+    zips = pd.Categorical([10115, 80331])
+    for data in (zips, pd.CategoricalIndex(zips), pa.array([1, 2]).dictionary_encode()):
+        assert roles(data) == ["categories"]
+    assert roles([[0.5, True], [1.5, False]]) == ["numbers", "categories"]
     frame = numbers.assign(kind=["a", None] * 10, unused=None)
     assert roles(frame) == ["numbers", "numbers", "categories", "categories", "empty"]
     full, categories, _ = prepare(frame, None).family.parts
@@ -170,3 +177,20 @@ def test_new_rows_are_matched_by_label(labels):
     if labels[0] == "a":
         with pytest.raises(ValueError, match="lacks 'c' and has the unexpected 'd'"):
             matched(pd.Series({"a": 1, "b": 2, "d": 3}))
+
+
+@pytest.mark.parametrize(
+    "make", [np.asarray, pd.DataFrame, lambda a: pd.DataFrame(a).assign(k="a")]
+)
+def test_reading_makes_calls_in_proportion_to_the_columns(make):
+    def calls(columns):
+        data, events = make(np.random.default_rng(0).normal(size=(12, columns))), []
+        sys.setprofile(lambda *_: events.append(None))
+        try:
+            dp.slice_sampler(data)
+        finally:
+            sys.setprofile(None)
+        return len(events)
+
+    calls(100)  # which imports what is needed
+    assert calls(800) < 4.5 * calls(200)

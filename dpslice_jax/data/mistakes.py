@@ -1,4 +1,4 @@
-"""What in a table is probably a mistake. Each finding names a column, a cell and the mend."""
+"""What in a column of text is probably a mistake. Each finding names a cell and the mend."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpslice_jax.data.tables import Table, some
+from dpslice_jax.data.tables import Table
 
 DATES = "Drop it, or turn it into numbers, such as the days since a start."
 # Text is judged by this many of its commonest values.
@@ -18,41 +18,31 @@ FEW = 10
 _NUMBER = re.compile(
     r"[(<>~+\-\u2212$€£¥\s]*([.,]?\d[\d.,'\u2019_\s]*)([eE][+-]?\d+)?[)%‰$€£¥\s-]*"
 )
-_WITH_UNIT = re.compile(rf"([A-Z]{{3}} )?{_NUMBER.pattern}[^\W\d]{{0,5}}(/[^\W\d]{{1,3}})?\s*")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CURRENCY = "(USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|INR|BRL|MXN|ZAR|KRW|RUB) ?"
+_WITH_UNIT = re.compile(
+    rf"({_CURRENCY})?{_NUMBER.pattern}(?!st$|nd$|rd$|th$)(?P<unit>[^\W\d]{{0,5}}(/[^\W\d]{{1,3}})?)\s*"
+)
+# More different units than this are rather the letters of labels, as in 7A, 7B and 8C.
+MOST_UNITS = 2
+_LIMIT = re.compile(
+    r"\s*([<>≤≥]|(n\.?d\.?|bdl|bql|bloq|l?lo[dq]|not? ?-?detect\w*|trace)\s*$)", re.I
+)
+_MONTH = (
+    "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"
+)
 _DATE = re.compile(
-    rf"\s*(\d{{1,4}}([-/.])\d\d?\2(\d\d?|\d{{4}})\b|\d{{4}}-\d\d-\d\dT|\d{{4}}-(0\d|1[012])$"
-    rf"|\d\d?:\d\d|(\d\d?[ .-]*)?{_MONTH}[ ,-]+\d)",
+    rf"\s*(\d{{1,4}}([-/.])\d\d?\2(\d\d|\d{{4}})\b|\d{{4}}([-/.])\d\d?\3\d\b|\d{{4}}-\d\d-\d\dT"
+    rf"|\d{{4}}-(0\d|1[012])$|([01]?\d|2[0-3]):[0-5]\d\b|(\d\d?[ .-]*)?{_MONTH}[ ,-]+\d)",
     re.IGNORECASE,
 )
-_ID = re.compile(
-    r"(?i:^(index|level_0|row_?names?|__index_level_\d+__)$|(^|\W|_)id($|_))|[a-z]I[Dd]$"
-)
-_UNNAMED = re.compile(r"Unnamed: \d+|")
-_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum)\b", re.IGNORECASE)
+_AS_CATEGORIES = "If they are meant as categories, give the column a categorical type."
 _GAPS = {"", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "n.a", "nan", "null"}
-_CODES_FOR_GAPS = (-99999, -9999, -999, -99, 999, 9999, 99999)
 
 
 class Mistake(NamedTuple):
     message: str
     is_grave: bool = False  # whether no sensible model of the column follows from it as it is
-
-
-def in_numbers(table: Table, modelled: list[int]) -> Iterator[Mistake]:
-    """In those of the modelled columns that hold numbers, and in whole rows."""
-    for j in modelled:
-        yield from () if table.is_text(j) else _in_column(table, j)
-    yield from _totals(table, modelled)
-    names = table.columns or ()
-    if names and all(re.fullmatch(r"-?\d+(\.\d+)?", name) for name in names):
-        centres = [np.nanmedian(c) if np.isfinite(c).any() else 0 for c in table.values.T]
-        spans = np.nan_to_num(np.fmax.reduce(table.values) - np.fmin.reduce(table.values))
-        if "." in "".join(names) and (np.abs(np.array(names, float) - centres) <= spans).all():
-            yield Mistake(
-                f"The column names {some(names)} look like a row of the data. If the file has no "
-                "header, read it with header=None in pandas or has_header=False in polars."
-            )
 
 
 def in_text(table: Table, column: int, chosen: bool = False) -> Iterator[Mistake]:
@@ -67,16 +57,24 @@ def in_text(table: Table, column: int, chosen: bool = False) -> Iterator[Mistake
     filled, many = [k for k in judged if k not in gaps], len(judged) > FEW
 
     def matching(test: Any, share: float) -> list[int]:
+        """If they have that share of the rows, or of the levels where one word fills most rows."""
         found = [k for k in filled if test(str(levels[k]))]
-        return found if counts[found].sum() >= share * counts[filled].sum() else []
+        by_level = len(found) >= max(3, share * len(filled))
+        return found if by_level or counts[found].sum() >= share * counts[filled].sum() else []
 
     def cell(level: int) -> str:
-        return _cell(levels[level], np.argmax(index == level))
+        return cell_name(levels[level], np.argmax(index == level))
 
-    numerals = matching((_WITH_UNIT if many else _NUMBER).fullmatch, 0.5)
+    numerals = matching(_WITH_UNIT.fullmatch, 0.5) if many else []
+    units = {_WITH_UNIT.fullmatch(str(levels[k]))["unit"].lower() for k in numerals}  # type: ignore[index]
+    if not numerals or len(units - {""}) > MOST_UNITS:
+        numerals = matching(_NUMBER.fullmatch, 0.5)
     if dates := matching(_DATE.match, 0.8):
+        # A few with no year may be shifts, dilutions or versions.
         yield Mistake(
-            f"Column {name!r} holds dates or times, such as {cell(dates[0])}. {DATES}", True
+            f"Column {name!r} holds dates or times, such as {cell(dates[0])}. {DATES} "
+            + _AS_CATEGORIES,
+            many or bool(re.search(r"\d{4}", str(levels[dates[0]]))),
         )
     elif joined := [
         mark
@@ -95,8 +93,7 @@ def in_text(table: Table, column: int, chosen: bool = False) -> Iterator[Mistake
         odd.sort(key=lambda k: k not in gaps)
         yield Mistake(
             f"Column {name!r} holds numbers as text, such as {cell((odd or numerals)[0])}. "
-            + _mend_of_numerals(str(levels[odd[0]]) if odd else None)
-            + " If they are meant as categories, give the column a categorical type.",
+            + f"{_mend_of_numerals([str(levels[k]) for k in odd])} {_AS_CATEGORIES}",
             many or bool(odd and (odd[0] in gaps or odd[0] in numerals)),
         )
     elif len(judged) >= FEW and np.count_nonzero(counts) > 0.7 * counts.sum():
@@ -120,9 +117,9 @@ def _spellings(table: Table, column: int, levels: tuple[Any, ...]) -> Iterator[M
         if (other := first.setdefault(_folded(level), k)) != k:
             row = np.argmax(table.values[:, column] == k)
             yield Mistake(
-                f"Column {table.names[column]!r} has {levels[other]!r} and {_cell(level, row)}, "
-                "which differ only by case, spaces or marks, as two categories. If they are one, "
-                "spell them alike, as with column.str.strip().str.lower()."
+                f"Column {table.names[column]!r} has {levels[other]!r} and {cell_name(level, row)},"
+                " which differ only by case, spaces or marks, as two categories. If they are one, "
+                f"spell them alike, as with column.replace({{{level!r}: {levels[other]!r}}})."
             )
             return
 
@@ -135,88 +132,36 @@ def _separators(table: Table, name: str) -> list[str]:
     return named or [*";\t|"] * alone
 
 
-def _mend_of_numerals(odd: str | None) -> str:
-    if odd is None:
-        return "Convert it to numbers."
-    if _WITH_UNIT.fullmatch(odd):
+def _mend_of_numerals(odd: list[str]) -> str:
+    """`odd` has the cells that are not plain numbers, with the likeliest gaps first."""
+    words = [cell for cell in odd if not _WITH_UNIT.fullmatch(cell)]
+    limits = [cell for cell in odd if _LIMIT.match(cell)]
+    if limits:
         return (
+            f"If {limits[0]!r} marks a value beyond what could be measured, it is not missing at "
+            "random: add a True/False column that marks those rows, and then convert this one with "
+            "pd.to_numeric(column, errors='coerce'), or column.cast(float, strict=False) in polars."
+        )
+    mends = []
+    if words:
+        mends.append(
+            f"If that is a gap, read the file with na_values={words[:FEW]} in pandas or "
+            f"null_values={words[:FEW]} in polars. If it is a title or a header, skip its row."
+        )
+    if len(words) < len(odd):
+        mends.append(
             "Take out the marks and convert it to numbers, or read the file with its decimal and "
             "thousands marks."
         )
-    return (
-        f"If that is a gap, read the file with na_values=[{odd!r}] in pandas or "
-        f"null_values=[{odd!r}] in polars. If it is a title or a header, skip its row."
-    )
+    return " ".join(mends) or "Convert it to numbers."
 
 
-def _in_column(table: Table, column: int) -> Iterator[Mistake]:
-    name, rows = table.names[column], np.flatnonzero(~np.isnan(table.values[:, column]))
-    values = table.values[rows, column]
-    if not len(rows):
-        yield Mistake(
-            f"Column {name!r} is empty from row 0 on. It changes nothing for the others, and what "
-            "is said of it comes from the prior alone. Drop it."
-        )
-        return
-    low, high = values.min(), values.max()
-    for code in {low, high} & {*_CODES_FOR_GAPS}:
-        others = values[values != code]
-        if len(others) >= FEW and np.abs(others - code).min() > 3 * np.ptp(others) > 0:
-            yield Mistake(
-                f"Column {name!r} has {_cell(int(code), rows[np.argmax(values == code)])}, far "
-                "from its other values. If that marks a gap, replace it with NaN."
-            )
-    if (values[:MOST_JUDGED] % 1).any() or (values % 1).any() or low == high:
-        return
-    cell = _cell(int(values[-1]), rows[-1])
-    month, day = values // 100 % 100, values % 100
-    if 19e6 < low < high < 21e6 and ((month - 1) % 100 < 12).all() and ((day - 1) % 100 < 31).all():
-        yield Mistake(f"Column {name!r} seems to hold dates, such as {cell}. {DATES}")
-    elif len(table.names) > 1 and _is_id(name, values):
-        yield Mistake(
-            f"Column {name!r} looks like an id or a saved index, with {cell}, but is modelled as a "
-            "measurement. Drop it, or make it the index."
-        )
+def listed(messages: list[str], most: int = 5) -> str:
+    more = [f"And {len(messages) - most} more like these."] * (len(messages) > most)
+    return "\n".join(messages[:most] + more)
 
 
-def _is_id(name: str, values: np.ndarray) -> bool:
-    n, span = len(values), np.ptp(values)
-    if _ID.search(name):
-        return True
-    steps = np.diff(values)
-    if n >= FEW and ((steps == 1).all() or (span < 3 * n and n >= 3 * FEW and (steps > 0).all())):
-        return True
-    suspect = _UNNAMED.fullmatch(name) or (span < 1.5 * n and n >= 3 * FEW)
-    return bool(suspect) and len(np.unique(values)) == n
-
-
-def _totals(table: Table, modelled: list[int]) -> Iterator[Mistake]:
-    numeric, n = [j for j in modelled if not table.is_text(j)], len(table.values)
-    if n < 5:
-        return
-    sums = np.nansum(table.values, axis=0)[numeric]
-    for row in (n - 1, 0):
-        own = table.values[row, numeric]
-        # In a column that one value dominates, or that sums to nothing, a match shows little.
-        telling = np.abs(own) > 1.5 * np.fmax.reduce(
-            np.abs(table.values[1:-1][:MOST_JUDGED, numeric])
-        )
-        summed = telling & (np.abs(sums - 2 * own) <= 1e-3 * np.abs(own))
-        found = [(numeric[k], float(own[k])) for k in np.flatnonzero(summed)]
-        found *= int(2 * summed.sum() >= np.isfinite(own).sum())
-        for j in range(len(table.names)):
-            if table.levels and (levels := table.levels[j]) and (code := table.values[row, j]) >= 0:
-                label = str(levels[int(code)])
-                if _TOTAL.match(label) and np.sum(table.values[:, j] == code) == 1:
-                    found.append((j, label))  # type: ignore[arg-type]
-        if found:
-            yield Mistake(
-                f"Column {table.names[found[0][0]]!r} has {_cell(found[0][1], row)}, which looks "
-                "like a row of totals but is modelled as a point. Drop that row."
-            )
-
-
-def _cell(value: Any, row: Any) -> str:
+def cell_name(value: Any, row: Any) -> str:
     shown = f"{value[:57]}..." if isinstance(value, str) and len(value) > 60 else value
     return f"{shown!r} in row {row}"
 

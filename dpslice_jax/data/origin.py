@@ -1,6 +1,9 @@
 """What the user's data came as, and making another like it."""
 
 import contextlib
+import decimal
+import numbers
+import re
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -9,8 +12,12 @@ import scipy.sparse
 
 from dpslice_jax._core.optional import require
 from dpslice_jax._core.trees import as_tuples
+from dpslice_jax.data.json_values import decoded, decoded_index, encoded, encoded_index
 
 ORDERED = "ordered category"
+
+_INTEGER = re.compile(r"(sparse\[)?u?int\d", re.IGNORECASE)
+_FLAG = re.compile(r"(sparse\[)?bool", re.IGNORECASE)
 
 
 class Origin(NamedTuple):
@@ -19,122 +26,204 @@ class Origin(NamedTuple):
     dtypes: tuple[str, ...] = ("float64",)  # of a frame's columns, or the one of an array
     labels: tuple[Any, ...] | None = None  # of a frame's columns, which need not be text
     index: Any = None  # pandas' own, or a dict as a file holds it
+    # For each column, the objects that a table cannot hold: its levels, or else its cells.
+    objects: tuple[tuple[Any, ...] | None, ...] | None = None
+    # The class of a sparse matrix, or "array" or "index" for what was read through a series.
+    form: str | None = None
+    label_names: tuple[Any, ...] | None = None  # of the levels of pandas' columns
+    natives: tuple[Any, ...] | None = None  # the library's own dtypes, which a file leaves out
 
     @classmethod
     def of_frame(cls, frame: Any, columns: list[Any]) -> "Origin":
         """From narwhals' view of a frame or a series."""
         library, flat = frame.implementation.value, isinstance(frame, nw.Series)
-        labels = tuple(column.name for column in columns)
+        labels, native = tuple(column.name for column in columns), frame.to_native()
+        natives = tuple(_native_type(column.to_native()) for column in columns)
         if library != "pandas":
-            return cls(library, flat, tuple(type(c.dtype).__name__ for c in columns), labels)
-        types = [column.to_native().dtype for column in columns]
-        dtypes = tuple(ORDERED if getattr(t, "ordered", False) else str(t) for t in types)
-        return cls(library, flat, dtypes, labels, frame.to_native().index)
+            dtypes = tuple(type(column.dtype).__name__ for column in columns)
+            return cls(library, flat, dtypes, labels, natives=natives)
+        dtypes = tuple(ORDERED if getattr(t, "ordered", False) else str(t) for t in natives)
+        names = None if flat else tuple(native.columns.names)
+        return cls(library, flat, dtypes, labels, native.index, label_names=names, natives=natives)
 
     def to_json(self) -> dict[str, Any]:
-        index = self.index
-        if index is not None and not isinstance(index, dict):
-            index = _index_as_json(index)
-        return self._replace(labels=_plain(self.labels), index=index)._asdict()
+        index = self.index if isinstance(self.index, dict | None) else encoded_index(self.index)
+        fields = self._replace(index=index, natives=None)._asdict()
+        return {name: encoded(value) for name, value in fields.items() if name != "natives"}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Origin":
-        return cls(**{name: as_tuples(value) for name, value in fields.items()})
+        found = cls(**{name: as_tuples(value) for name, value in fields.items()})
+        return found._replace(labels=decoded(found.labels))
 
-    def build(self, columns: list[np.ndarray], levels: Any) -> Any:
+    def select(self, columns: list[int]) -> "Origin":
+        """Of some of a frame's columns."""
+        each = {name: getattr(self, name) for name in ("dtypes", "labels", "objects", "natives")}
+        kept: Any = {name: own and tuple(own[j] for j in columns) for name, own in each.items()}
+        return self._replace(**kept)
+
+    def for_new_rows(self, names: tuple[str, ...]) -> "Origin":
+        """A frame of these types with no index: of the data's library, or else of pandas."""
+        found = self._replace(flat=False, index=None, form=None)
+        if self.labels is not None:
+            return found
+        dtype = "object" if self.dtypes[0] in "OUST" else self.dtypes[0]
+        return found._replace(container="pandas", dtypes=(dtype,) * len(names), labels=names)
+
+    def is_whole(self, column: int) -> bool:
+        """Whether a column of numbers came as integers."""
+        cells = [cell for cell in self._objects(column) if cell is not None]
+        if cells:
+            return all(isinstance(c, numbers.Integral) and not isinstance(c, bool) for c in cells)
+        return bool(_INTEGER.match(self.dtypes[column if self.labels else 0]))
+
+    def restored(
+        self, column: int, values: np.ndarray, levels: Any, new: bool = True
+    ) -> np.ndarray:
+        """A column's values as the objects that they came as. Unless `new`, these are its rows."""
+        if not (objects := self._objects(column)):
+            return values
+        if levels:
+            originals = {as_label(level): level for level in objects}
+            return np.fromiter((originals.get(v, v) for v in values), object, len(values))
+        like, gaps = next(cell for cell in objects if cell is not None), _gaps(values)
+        kept = (None,) * len(values) if new else objects
+        cells = (
+            None if gap else _number_like(like, value) if cell is None else cell
+            for cell, value, gap in zip(kept, values, gaps, strict=True)
+        )
+        return np.fromiter(cells, object, len(values))
+
+    def build(self, columns: list[np.ndarray], levels: Any, *, new: bool = False) -> Any:
         """Data of this kind, from columns of floats with NaN for a gap, or of objects with None.
 
-        Each keeps its type if that can hold its values. `levels` is as in `Table`.
+        Each keeps its type if that can hold its values. `levels` is as in `Table`. Unless `new`,
+        the rows are the data's own.
         """
         levels = levels or [None] * len(columns)
+        columns = [self.restored(j, own, levels[j], new) for j, own in enumerate(columns)]
+        if self.labels is None:
+            return self._array(np.stack(columns, axis=1))
+        make = self._pandas_series if self.container == "pandas" else self._series
+        every = [make(j, own, self._objects(j) or levels[j]) for j, own in enumerate(columns)]
         if self.container == "pandas":
-            return self._pandas(columns, levels)
-        if self.labels is not None:
-            frame = nw.from_dict(
-                dict(zip(self.labels, map(self._series, columns, self.dtypes, levels), strict=True))
-            )
-            return (frame[:, 0] if self.flat else frame).to_native()
-        matrix = np.stack(columns, axis=1)
-        gaps, kind = _gaps(matrix), np.dtype(self.dtypes[0]).kind
-        if kind in "fO" or (_is_whole(matrix) if kind in "iub" else not gaps.any()):
-            # Text may now be longer than the type that it came in.
-            matrix = matrix.astype(kind if kind in "UST" else self.dtypes[0])
+            return self._pandas(every)
+        frame = nw.from_dict(dict(zip(self.labels, every, strict=True)))
+        found = (frame[:, 0] if self.flat else frame).to_native()
+        return found.combine_chunks() if self.form == "array" else found
+
+    def pandas_index(self) -> Any:
+        return decoded_index(self.index) if isinstance(self.index, dict) else self.index
+
+    def _objects(self, column: int) -> tuple[Any, ...]:
+        return decoded((self.objects and self.objects[column]) or ())
+
+    def _array(self, matrix: np.ndarray) -> Any:
+        gaps, dtype = _gaps(matrix), np.dtype(self.dtypes[0])
+        if dtype.kind in "UST":  # text may now be longer than the type that it came in
+            matrix = matrix if gaps.any() else matrix.astype(dtype.kind)
+        elif can_hold(dtype.name, matrix[~gaps]) and (dtype.kind in "fO" or not gaps.any()):
+            matrix = matrix.astype(dtype)
         if self.container == "sparse":
-            return scipy.sparse.csr_array(matrix)
+            known = re.fullmatch(r"[a-z]{3}_(array|matrix)", self.form or "")
+            return getattr(scipy.sparse, known[0] if known else "csr_array")(matrix)
         found = np.ma.array(matrix, mask=gaps) if self.container == "masked" else matrix
         found = found[:, 0] if self.flat else found
         return found.tolist() if self.container == "list" else found
 
-    def pandas_index(self) -> Any:
-        return _index_from_json(self.index) if isinstance(self.index, dict) else self.index
+    def _pandas(self, every: list[Any]) -> Any:
+        pandas, index = require("pandas", "pandas"), self.pandas_index()
+        found = every[0] if self.flat else pandas.concat(every, axis=1)
+        if not self.flat and self.label_names and len(self.label_names) == found.columns.nlevels:
+            found.columns.names = self.label_names
+        if self.form:
+            return pandas.Index(found) if self.form == "index" else found.array
+        return found if index is None else found.set_axis(index)
 
-    def _pandas(self, columns: list[np.ndarray], levels: Any) -> Any:
-        pandas = require("pandas", "pandas")
-        index = self.pandas_index()
-
-        def series(values: np.ndarray, dtype: str, own: Any, label: Any) -> Any:
-            found, kind = pandas.Series(values, index, values.dtype, label), dtype.lower()
-            if "category" in kind or "dictionary" in kind:
-                categories = _with_new(own, values)
-                return found.astype(pandas.CategoricalDtype(categories, dtype == ORDERED))
-            fits = not kind.startswith(("int", "uint", "bool")) or _is_whole(values[~_gaps(values)])
-            with contextlib.suppress(TypeError, ValueError):
-                return found.astype(dtype) if fits else found
-            return found
-
-        every = list(map(series, columns, self.dtypes, levels, self.labels or ()))
-        return every[0] if self.flat else pandas.concat(every, axis=1)
-
-    def _series(self, values: np.ndarray, dtype: str, own: Any) -> Any:
-        gaps = _gaps(values)
-        cells = np.where(gaps, np.array(None), values).tolist()
-        found = nw.new_series("", cells, backend=self.container)  # type: ignore[arg-type]
-        if dtype.startswith(("Int", "UInt", "Bool")) and not _is_whole(values[~gaps]):
-            return found
-        # A type with parameters, such as Decimal, cannot be made from its name.
-        with contextlib.suppress(Exception):
-            kind = nw.Enum(_with_new(own, values)) if dtype == "Enum" else getattr(nw, dtype)()
-            return found if dtype == "Decimal" else found.cast(kind)
+    def _pandas_series(self, column: int, values: np.ndarray, levels: Any) -> Any:
+        pandas, name, gaps = require("pandas", "pandas"), self.dtypes[column], _gaps(values)
+        found = pandas.Series(values, None, values.dtype, (self.labels or ())[column])
+        native = self.natives[column] if self.natives else name
+        if not can_hold(name, values[~gaps]):
+            return found.astype("Int64") if can_hold("int64", values[~gaps]) else found
+        if "category" in name or "dictionary" in name:
+            categories = _with_new(levels, values)
+            if isinstance(native, str) or len(categories) > len(levels or ()):
+                categories = pandas.Index(categories, tupleize_cols=False)
+                native = pandas.CategoricalDtype(categories, name == ORDERED)
+        # NumPy's True and False have no missing value, and would take one for True.
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            return found.astype("boolean" if name == "bool" and gaps.any() else native)
         return found
+
+    def _series(self, column: int, values: np.ndarray, levels: Any) -> Any:
+        name, gaps = self.dtypes[column], _gaps(values)
+        holds, cells = (
+            can_hold(name, values[~gaps]),
+            np.where(gaps, np.array(None), values).tolist(),
+        )
+        if _INTEGER.match(name) and can_hold("int64", values[~gaps]):
+            cells = [None if cell is None else int(cell) for cell in cells]
+        found = nw.new_series("", cells, backend=self.container)  # type: ignore[arg-type]
+        categories = _with_new(levels, values) if name == "Enum" else ()
+        # Each library has errors of its own for a type that it cannot make or cast to.
+        with contextlib.suppress(Exception):
+            if holds and self.natives and len(categories) <= len(levels or ()):
+                return nw.from_native(
+                    found.to_native().cast(self.natives[column]), series_only=True
+                )
+        with contextlib.suppress(Exception):
+            if holds and name != "Decimal":  # which is inferred from the cells
+                return found.cast(nw.Enum(categories) if categories else getattr(nw, name)())
+        return found
+
+
+def as_label(level: Any) -> Any:
+    """What a table calls a level: a number or a string is itself, and all else is its text."""
+    level = level.item() if isinstance(level, np.number | np.bool_) else level
+    return level if type(level) in (str, int, float, bool) else str(level)
+
+
+def can_hold(dtype: str, values: np.ndarray) -> bool:
+    """Whether a type of that name has room for these values, of which none is missing."""
+    name = dtype.lower().removeprefix("sparse[")
+    narrow = re.match(r"u?int(8|16|32|64)|float(16|32)", name.replace("float[", "float32["))
+    if not values.size or not (narrow or _FLAG.match(name)):
+        return True
+    try:
+        numbers = values.astype(float)
+    except (TypeError, ValueError):
+        return False
+    if not narrow:
+        return bool(np.isin(numbers, (0, 1)).all())
+    if narrow[0].startswith("float"):
+        sizes, limits = np.abs(numbers[numbers != 0]), np.finfo(narrow[0])
+        return bool(
+            ((float(limits.smallest_subnormal) <= sizes) & (sizes <= float(limits.max))).all()
+        )
+    ends = np.iinfo(narrow[0])
+    return (
+        not (numbers % 1).any() and ends.min <= int(values.min()) and int(values.max()) <= ends.max
+    )
+
+
+def _native_type(column: Any) -> Any:
+    return column.dtype if hasattr(column, "dtype") else column.type
+
+
+def _number_like(like: Any, value: Any) -> Any:
+    if isinstance(like, decimal.Decimal):
+        with contextlib.suppress(decimal.InvalidOperation):  # too many digits
+            return decimal.Decimal(value).quantize(like)
+        return decimal.Decimal(value)
+    if isinstance(like, bool | np.bool_):
+        return bool(value) if value in (0, 1) else value
+    return int(value) if isinstance(like, numbers.Integral) and not value % 1 else value
 
 
 def _gaps(values: np.ndarray) -> np.ndarray:
     return (values != values) | np.equal(values, np.array(None))
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    with contextlib.suppress(TypeError, ValueError):
-        return bool((values.astype(float) % 1 == 0).all())
-    return False
-
-
 def _with_new(levels: Any, values: np.ndarray) -> list[Any]:
     return list(dict.fromkeys([*(levels or ()), *values[~_gaps(values)]]))
-
-
-def _plain(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
-    if isinstance(value, tuple | list):
-        return [*map(_plain, value)]
-    return value if isinstance(value, str | int | float | None) else str(value)
-
-
-def _index_as_json(index: Any) -> dict[str, Any]:
-    names = _plain(list(index.names))
-    if hasattr(index, "step"):
-        return {"names": names, "range": _plain([index.start, index.stop, index.step])}
-    parts = [index.get_level_values(i) for i in range(index.nlevels)]
-    values = [_plain(part.astype(object).where(part.notna(), None).tolist()) for part in parts]
-    return {"names": names, "values": values, "dtypes": [str(part.dtype) for part in parts]}
-
-
-def _index_from_json(saved: dict[str, Any]) -> Any:
-    pandas, names = require("pandas", "pandas"), as_tuples(saved["names"])
-    if "range" in saved:
-        return pandas.RangeIndex(*saved["range"], name=names[0])
-    parts = []
-    for name, values, dtype in zip(names, saved["values"], saved["dtypes"], strict=True):
-        parts.append(pandas.Index(as_tuples(values), object, name=name, tupleize_cols=False))
-        with contextlib.suppress(TypeError, ValueError):
-            parts[-1] = parts[-1].astype(dtype)
-    return pandas.MultiIndex.from_arrays(parts) if len(parts) > 1 else parts[0]

@@ -2,6 +2,8 @@
 
 import datetime
 import numbers
+import sys
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from dpslice_jax._core import limits
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax.data import mistakes
 from dpslice_jax.data.dataset import Dataset
-from dpslice_jax.data.origin import Origin
+from dpslice_jax.data.origin import Origin, as_label
 from dpslice_jax.data.tables import Table, some
 
 # From here on, float64 skips some integers.
@@ -26,6 +28,7 @@ class _Column(NamedTuple):
     kind: str = "number"
     levels: tuple[Any, ...] | None = None
     rest: np.ndarray | None = None
+    objects: tuple[Any, ...] | None = None  # as in `Origin`
 
 
 def read_table(
@@ -66,8 +69,9 @@ def _read(data: Any, name: str) -> Table:
     if scipy.sparse.issparse(data):
         cause = f"{name} is {data.shape[0]:,} by {data.shape[-1]:,}, and is held dense"
         limits.check_memory(32 * np.prod(data.shape, dtype=float), cause, "Drop its rare columns.")
-        origin = Origin("sparse", data.ndim == 1, (data.dtype.name,))
+        origin = Origin("sparse", data.ndim == 1, (data.dtype.name,), form=type(data).__name__)
         return _read(data.toarray(), name)._replace(origin=origin)
+    data, form = _with_columns(data)
     frame = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
@@ -77,10 +81,27 @@ def _read(data: Any, name: str) -> Table:
     names = [column.name for column in columns]
     # pandas numbers unnamed columns, and an unnamed series is None or "".
     unnamed = names in ([None], [""], list(range(len(names))))
-    table = _joined([_read_column(c, f"Column {c.name!r} of {name}") for c in columns], name)
-    return table._replace(
-        columns=None if unnamed else tuple(map(str, names)), origin=Origin.of_frame(frame, columns)
+    read = [_read_column(c, f"Column {c.name!r} of {name}") for c in columns]
+    origin = Origin.of_frame(frame, columns)._replace(objects=_objects(read), form=form)
+    return _joined(read, name)._replace(
+        columns=None if unnamed else tuple(map(str, names)), origin=origin
     )
+
+
+def _with_columns(data: Any) -> tuple[Any, str | None]:
+    """A library's bare array as its series, since NumPy would lose its type. And its `form`."""
+    pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+    if pandas and isinstance(data, pandas.Index | pandas.api.extensions.ExtensionArray):
+        return pandas.Series(data), "index" if isinstance(data, pandas.Index) else "array"
+    if arrow and isinstance(data, arrow.Array):
+        return arrow.chunked_array([data]), "array"
+    if arrow and isinstance(data, arrow.RecordBatch):
+        return arrow.Table.from_batches([data]), None
+    return data, None
+
+
+def _objects(columns: list[_Column]) -> Any:
+    return tuple(c.objects for c in columns) if any(c.objects for c in columns) else None
 
 
 def _read_array(data: Any, name: str) -> Table:
@@ -90,11 +111,13 @@ def _read_array(data: Any, name: str) -> Table:
         raise ValueError(f"The rows of {name} differ in length. Give it shape (n, d).") from None
     dtype: str
     kind, masked, listed = array.dtype.kind, np.ma.isMaskedArray(data), isinstance(data, list)
-    if kind in "USOT" and array.ndim:
+    objects = None
+    if array.ndim and (kind in "USOT" or (kind != "b" and _lists_flags(data))):
         cells = _as_matrix(np.array(data, dtype=object), name)  # which keeps numbers as numbers
         cells[np.ma.getmaskarray(data).reshape(cells.shape) if masked else False] = None
         columns = [_read_cells(c, f"Column {j} of {name}") for j, c in enumerate(cells.T)]
-        table, dtype = _joined(columns, name), "O" if listed else kind
+        table, objects = _joined(columns, name), _objects(columns)
+        dtype = kind if kind in "UST" and not listed else "O"
     else:
         values = _as_numbers(array, f"{name} is a {type(data).__name__} of {array.dtype}")
         values = np.where(np.ma.getmask(data), np.nan, values) if masked else values
@@ -104,7 +127,14 @@ def _read_array(data: Any, name: str) -> Table:
             matrix, None, None, ("flag",) * matrix.shape[1] if kind == "b" else None, rest
         )
     container = "masked" if masked else "list" if listed else "array"
-    return table._replace(origin=Origin(container, array.ndim == 1, (dtype,)))
+    return table._replace(origin=Origin(container, array.ndim == 1, (dtype,), objects=objects))
+
+
+def _lists_flags(data: Any) -> bool:
+    """Whether Python's rows have True or False, which NumPy would turn into numbers."""
+    if not isinstance(data, list | tuple):
+        return False
+    return any(isinstance(cell, bool | np.bool_) for cell in np.array(data[:20], object).flat)
 
 
 def _joined(columns: list[_Column], name: str) -> Table:
@@ -117,10 +147,11 @@ def _joined(columns: list[_Column], name: str) -> Table:
 
 
 def _read_column(column: Any, name: str) -> _Column:
-    if column.dtype.is_numeric() or column.dtype == nw.Boolean:
-        values = column.cast(nw.Float64).to_numpy()
-        if not column.dtype.is_integer() or not (np.abs(values) >= LARGE).any():
-            return _Column(values, "flag" if column.dtype == nw.Boolean else "number")
+    dtype = column.dtype
+    if dtype.is_float() or dtype == nw.Boolean or (dtype.is_integer() and not _is_large(column)):
+        return _Column(
+            column.cast(nw.Float64).to_numpy(), "flag" if dtype == nw.Boolean else "number"
+        )
     # pandas keeps mixed numbers, or booleans with gaps, as objects.
     cells = np.fromiter(column.to_list(), object, len(column))
     if column.dtype not in (nw.Categorical, nw.Enum):
@@ -130,6 +161,11 @@ def _read_column(column: Any, name: str) -> _Column:
     if listed and declared is None:
         declared = column.dtype.categories
     return _read_labels(cells, "category", tuple(declared) if listed else None)  # type: ignore[arg-type]
+
+
+def _is_large(column: Any) -> bool:
+    ends = [end for end in (column.min(), column.max()) if not _is_gap(end)]
+    return any(abs(int(end)) >= LARGE for end in ends)
 
 
 def _read_cells(cells: np.ndarray, name: str) -> _Column:
@@ -142,22 +178,27 @@ def _read_cells(cells: np.ndarray, name: str) -> _Column:
         raise TypeError(
             f"{name} holds dates or times, such as {cells[row]} in row {row}. {mistakes.DATES}"
         )
+    if any(
+        issubclass(kind, Hashable) and not hasattr(kind, "__float__") for kind in types - {complex}
+    ):
+        return _read_labels(cells, "text")  # such as intervals, or the members of an enum
     values = np.full(len(cells), np.nan)
     values[seen] = _as_numbers(cells[seen], f"{name} holds other objects")
+    objects = None if types <= {float, np.float64} else tuple(np.where(seen, cells, np.array(None)))
     if types and types <= {bool, np.bool_}:
-        return _Column(values, "flag")
+        return _Column(values, "flag", objects=objects)
     whole = all(issubclass(kind, numbers.Integral) for kind in types)
-    return _Column(values, rest=_rest(cells, values) if whole else None)
+    return _Column(values, rest=_rest(cells, values) if whole else None, objects=objects)
 
 
 def _read_labels(cells: np.ndarray, kind: str, levels: tuple[Any, ...] | None = None) -> _Column:
     if levels is None:
         levels = tuple(sorted({cell for cell in cells if not _is_gap(cell)}, key=str))
     place = {level: float(code) for code, level in enumerate(levels)}
-    plain = (v.item() if isinstance(v, np.number | np.bool_) else v for v in levels)
-    labels = tuple(v if type(v) in (str, int, float, bool) else str(v) for v in plain)
+    labels = tuple(map(as_label, levels))
     codes = [np.nan if cell is np.ma.masked else place.get(cell, np.nan) for cell in cells]
-    return _Column(np.array(codes), kind, labels or None)
+    is_plain = all(type(level) in (str, int, float, bool) for level in levels)
+    return _Column(np.array(codes), kind, labels or None, objects=None if is_plain else levels)
 
 
 def _is_gap(cell: Any) -> bool:

@@ -91,7 +91,6 @@ def _sites(table: Table, column: int) -> Sites:
 
 def _without(table: Table, column: int) -> Table:
     kept, origin = [j for j in table.positions(None) if j != column], table.origin
-    if origin and origin.labels:
-        dtypes, labels = (tuple(own[j] for j in kept) for own in (origin.dtypes, origin.labels))
-        origin = origin._replace(dtypes=dtypes, labels=labels)
-    return table.select(kept)._replace(origin=origin)
+    return table.select(kept)._replace(
+        origin=origin.select(kept) if origin and origin.labels else origin
+    )

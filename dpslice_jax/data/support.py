@@ -1,12 +1,12 @@
 """Bounded columns. The family models their logs or logits, which have no bounds."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_expit
 
+from dpslice_jax._core.caller import warn
 from dpslice_jax.data.tables import DataWarning, Table, some
 
 # Values on a bound are spread over at most this share of the others.
@@ -30,9 +30,9 @@ class Support(NamedTuple):
         found = cls(np.full(d, -np.inf), np.full(d, np.inf), *np.zeros((3, d)))
         if not isinstance(given, Mapping):
             given = {table.names[j]: given for j in real or range(d)}
-        for column, bounds in given.items():
-            (j,) = table.positions(column)
-            if j not in real:
+        allowed, columns = set(real), table.positions(list(given)) if given else ()
+        for j, bounds in zip(columns, given.values(), strict=True):
+            if j not in allowed:
                 raise ValueError(
                     f"support is for real columns that the family models, with no standard error, "
                     f"and {table.names[j]!r} is not one. Give a dict of those that are."
@@ -77,13 +77,12 @@ class Support(NamedTuple):
         for bounds, cells in ((self.low, self.low_cell), (self.high, self.high_cell)):
             for j in np.flatnonzero((table.values == bounds).any(axis=0)):
                 rows = np.flatnonzero(table.values[:, j] == bounds[j])
-                warnings.warn(
+                warn(
                     f"Column {table.names[j]!r} is on its bound, {bounds[j]:g}, in rows "
                     f"{some(rows)}. Those values are taken as rounded, and spread evenly within "
                     f"{cells[j]:.3g} of it. If the bound itself has a chance, as a true zero does, "
                     "make them NaN and add a True/False column that marks them.",
                     DataWarning,
-                    stacklevel=4,
                 )
 
     def fitted(self, table: Table) -> Table:
@@ -148,6 +147,12 @@ class Support(NamedTuple):
                 found = low + np.exp(values) if high == np.inf else high - np.exp(-values)
         # Far in a tail, rounding alone would put a value on the bound.
         return np.clip(found, np.nextafter(low, high), np.nextafter(high, low))
+
+    def nearest_whole(self, values: np.ndarray, column: int, data: np.ndarray) -> np.ndarray:
+        """The nearest integers inside the bounds, or on one that the data reaches."""
+        low = np.fmin(np.floor(self.low[column]) + 1, np.fmin.reduce(data))
+        high = np.fmax(np.ceil(self.high[column]) - 1, np.fmax.reduce(data))
+        return np.clip(np.round(values), low, high)
 
     def restored(self, rows: np.ndarray) -> np.ndarray:
         """All the columns, (..., d), back in the data's units."""

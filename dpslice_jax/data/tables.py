@@ -1,6 +1,6 @@
 """The user's data as a table of numbers, in which NaN is a gap."""
 
-import warnings
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from dpslice_jax._core.arguments import is_integer
+from dpslice_jax._core.caller import warn
 from dpslice_jax.data.origin import Origin
 
 
@@ -43,7 +44,7 @@ class Table(NamedTuple):
     @property
     def names(self) -> tuple[str, ...]:
         """Names to show: the data's own, or x0, x1 and so on."""
-        return self.columns or tuple(f"x{j}" for j in range(self.values.shape[1]))
+        return self.columns or _unnamed(self.values.shape[1])
 
     @property
     def is_abstract(self) -> bool:
@@ -70,32 +71,33 @@ class Table(NamedTuple):
         """The positions of one or more columns given by name or position. None means all."""
         if columns is None:
             return tuple(range(self.values.shape[1]))
-        picked = tuple(map(self._position, columns if _is_several(columns) else [columns]))
+        places = {name: j for j, name in reversed([*enumerate(self.names)])}
+        wanted = columns if _is_several(columns) else [columns]
+        picked = tuple(self._position(column, places) for column in wanted)
         if not picked or len(set(picked)) < len(picked):
             raise ValueError(
                 f"columns must name at least one column and none twice, but is {columns!r}."
             )
         return picked
 
-    def _position(self, column: Any) -> int:
+    def _position(self, column: Any, places: dict[str, int]) -> int:
         names, d = self.names, self.values.shape[1]
         label = str(column) if is_integer(column) or isinstance(column, str) else None
         if is_integer(column) and -d <= column < d:
-            if label in names and names[column] != label:
-                warnings.warn(
+            if label in places and names[column] != label:
+                warn(
                     f"{column} is taken as a position, which is the column labelled "
                     f"{names[column]}. Write {label!r} for the one labelled {column}, or "
                     f"{names[column]!r} to be rid of this warning.",
                     DataWarning,
-                    stacklevel=5,
                 )
             return int(column) % d
-        if label not in names:
+        if label is None or label not in places:
             raise ValueError(
                 f"The data has no column {column!r}. Give a position below {d}, or one of "
                 f"{some(names, 10)}."
             )
-        return names.index(label)
+        return places[label]
 
     def select(self, positions: Any) -> "Table":
         picked = list(positions)
@@ -114,7 +116,8 @@ class Table(NamedTuple):
 
     def among(self, positions: tuple[int, ...], names: tuple[str, ...]) -> "Table":
         """A table of these names, with this one's columns at the positions and gaps elsewhere."""
-        source = [positions.index(j) if j in positions else -1 for j in range(len(names))]
+        places = {j: i for i, j in enumerate(positions)}
+        source = [places.get(j, -1) for j in range(len(names))]
         found = self.select(source)
         found.values[:, np.array(source) < 0] = np.nan
         levels = found.levels and [None if j < 0 else found.levels[i] for i, j in enumerate(source)]
@@ -185,6 +188,11 @@ def some(items: Sequence[Any] | np.ndarray, most: int = 5) -> str:
     """The first few items, for a message."""
     shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+@functools.lru_cache(maxsize=16)  # since each column in turn may ask for them all
+def _unnamed(columns: int) -> tuple[str, ...]:
+    return tuple(f"x{j}" for j in range(columns))
 
 
 def _is_several(columns: Any) -> bool:

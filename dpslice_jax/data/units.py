@@ -50,7 +50,8 @@ class Units(NamedTuple):
             raise ValueError(
                 f"Rows {some(np.flatnonzero(too_far.any(axis=1)))} lie up to "
                 f"{np.nanmax(np.abs(working)):.0e} times the data's spread from its median, too "
-                f"far to square in {float_type()}. Drop those rows, or take logs of the data."
+                f"far to square in {float_type()}. If such a value marks a gap, replace it "
+                "with NaN. Otherwise drop those rows, or take logs of the data."
             )
         return np.ascontiguousarray(working.T, dtype=float_type())
 

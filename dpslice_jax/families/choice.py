@@ -33,8 +33,7 @@ def choose_family(given: Family | None, table: Table) -> Family:
         return Mixed.of({"": (table.names, given)})
     if table.origin and table.origin.container == "sparse" and d > 1 and _are_counts(table.values):
         return Multinomial()
-    labelled = [j for j in kept if table.is_text(j)]
-    labelled = [j for j in kept if table.is_text(j) or (labelled and table.is_kind(j, "flag"))]
+    labelled = [j for j in kept if table.is_text(j) or table.is_kind(j, "flag")]
     numeric = sorted(set(kept) - set(labelled))
     n = np.count_nonzero(~(gaps if len(numeric) == d else gaps[:, numeric]).all(axis=1))
     parts = {

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -167,6 +167,10 @@ class Custom(UserDensity, Family):
         jax.eval_shape(look, self._shapes(), self._side_shape())
         return found[0]
 
+    @cached_property  # since each column in turn asks
+    def _is_discrete(self) -> bool:
+        return self._of_law("is_discrete")
+
     def _check_support(self, table: Table) -> None:
         """Refuse rows that no atom allows, where the support does not vary with the atom."""
         if self.likelihood is None or table.is_abstract:
@@ -199,7 +203,7 @@ class Custom(UserDensity, Family):
     def column_kind(self, column: int) -> str:
         if self.likelihood is None or column in self.side_columns:
             return super().column_kind(column)
-        return "discrete" if self._of_law("is_discrete") else "real"
+        return "discrete" if self._is_discrete else "real"
 
     def column_law(self, atoms: Position, units: Units, rows: Table, column: int) -> laws.Law:
         own = modelled(len(rows.names), self.given)
@@ -229,7 +233,7 @@ class Custom(UserDensity, Family):
             mean = on_host(lambda law, _: law.mean)(0.0, *parameters)
         except (NotImplementedError, ImportError):
             return super().column_law(atoms, units, rows, column)
-        snap = np.round if self._of_law("is_discrete") else np.asarray
+        snap = np.round if self._is_discrete else np.asarray
         return laws.Law(distribution, parameters, mean, snap)  # type: ignore[arg-type]
 
     def describe(self, atoms: Position, units: Units) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A family for each group of columns of a table."""
 
 import dataclasses
+import functools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -129,6 +130,14 @@ class Mixed(Product, ConjugateFamily):
             for part, group in self._pairs()
         )
 
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        for part, group in self._pairs():
+            yield from part.prior_conflicts(part.read(table.select(group)), units.select(group))
+
+    @property
+    def checks_prior(self) -> bool:
+        return all(part.checks_prior or isinstance(part, Empty) for part in self.parts)
+
     def decode(self, points: Any, units: Units) -> Any:
         pieces = [p.decode(points[..., list(g)], units.select(g)) for p, g in self._pairs()]
         return namespace(pieces).concatenate(pieces, axis=-1)[..., self._order()]
@@ -140,10 +149,12 @@ class Mixed(Product, ConjugateFamily):
         return sum(part.log_jacobian(units.select(group)) for part, group in self._pairs())
 
     def column_kind(self, column: int) -> str:
-        return next(p.column_kind(g.index(column)) for p, g in self._pairs() if column in g)
+        part, own = self._places[column]
+        return self.parts[part].column_kind(own)
 
     def column_role(self, column: int) -> str:
-        return next(p.column_role(g.index(column)) for p, g in self._pairs() if column in g)
+        part, own = self._places[column]
+        return self.parts[part].column_role(own)
 
     def drawable(self, table: Table) -> np.ndarray:
         each = self._each("drawable", map(table.select, self.columns))
@@ -168,9 +179,9 @@ class Mixed(Product, ConjugateFamily):
         return self.parts[i].entry_names(own, tuple(columns[j] for j in self.columns[i]))
 
     def column_law(self, atoms: Atom, units: Units, rows: Table, column: int) -> laws.Law:
-        i, group = next((i, g) for i, g in enumerate(self.columns) if column in g)
-        own = units.select(group), rows.select(group), group.index(column)
-        return self.parts[i].column_law(atoms[i], *own)
+        i, own = self._places[column]
+        group = self.columns[i]
+        return self.parts[i].column_law(atoms[i], units.select(group), rows.select(group), own)
 
     def short_name(self, parameter: str) -> str:
         return self._owner(parameter)[1]
@@ -179,6 +190,12 @@ class Mixed(Product, ConjugateFamily):
         i, own = self._owner(parameter)
         response = self.parts[i].response_of(own)
         return None if response is None else self.columns[i][response]
+
+    @functools.cached_property
+    def _places(self) -> dict[int, tuple[int, int]]:
+        """The first part that has each column, and the column's position there."""
+        groups = reversed([*enumerate(self.columns)])
+        return {column: (i, own) for i, group in groups for own, column in enumerate(group)}
 
     def _owner(self, name: str) -> tuple[int, str]:
         """The part that a prefixed name belongs to, and its own name for it."""

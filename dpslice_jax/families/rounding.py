@@ -5,10 +5,9 @@ part of the rule is continuous in the share of ties and in the data's shape, so 
 falls on the wrong side of a threshold. `docs/default-model.md` states it.
 """
 
-import warnings
-
 import numpy as np
 
+from dpslice_jax._core.caller import warn
 from dpslice_jax._core.types import float_type
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import Units, is_near
@@ -51,11 +50,10 @@ def of_directions(table: Table, units: Units) -> np.ndarray:
     thin = (noise < spreads) & (spreads < added)
     if thin.any():
         involved = varying[np.abs(directions[:, thin]).max(axis=1) > 0.1]
-        warnings.warn(
+        warn(
             f"The columns {some([table.names[j] for j in involved])} nearly determine each other, "
             "and the default model ignores the little that they differ by. If that matters, "
             "replace one with its residual from the others; if not, drop it.",
-            stacklevel=2,
         )
     return matrix
 

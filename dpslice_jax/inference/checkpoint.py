@@ -8,7 +8,6 @@ import dataclasses
 import hashlib
 import os
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dpslice_jax._backend.identity import has_users_code
 from dpslice_jax._core import archives, trees
+from dpslice_jax._core.caller import warn
 from dpslice_jax._core.parameters import Parameters
+from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.families.base import Family
-from dpslice_jax.families.maths.base import Position, needs_gradients
+from dpslice_jax.families.maths.base import Position, has_marginal, needs_gradients
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.model import Prepared
 from dpslice_jax.inference.recording import Recorder
@@ -29,6 +31,7 @@ from dpslice_jax.samplers.state import State, with_capacity
 from dpslice_jax.streams import Stream, float_type
 
 VERSION = 1
+READING = 2  # of the rules by which a table's columns get their families
 # Writing takes at most about this share of the run.
 WRITING_SHARE = 0.1
 RETRY_SECONDS = 10.0
@@ -47,12 +50,18 @@ def saved_lengths(path: Any) -> Lengths | None:
         return Lengths(warmup, header["plan"][0], thin, header.get("adaptive", False))
 
 
-def as_first_read(table: Table, path: Any) -> Table:
-    """A run that began when `Mixed` took True and False as numbers goes on doing so."""
+def as_first_read(table: Table, data: Any, family: Any, path: Any) -> Table:
+    """A run that began when some columns were taken as numbers goes on doing so."""
     if path is None or not _has_content(Path(path).expanduser()):
         return table
     header, _ = archives.read(path, "checkpoint", VERSION, _MEND, header_only=True)
-    return table if header.get("kinds") else table._replace(kinds=None)
+    if header.get("reading") == READING:
+        return table
+    if table.origin and table.origin.form in ("array", "index"):  # such as a bare Categorical
+        table = read_table(np.asarray(data), categories=True, gaps=True)._replace(sites=table.sites)
+    # True and False were numbers under `Mixed` at first, and by default in a table with no text.
+    has_flags = header.get("kinds") and (family is not None or table.levels)
+    return table if has_flags else table._replace(kinds=None)
 
 
 class Checkpoint:
@@ -69,7 +78,7 @@ class Checkpoint:
         self.adaptive = adaptive
         self.path, self.units = Path(path).expanduser(), prepared.units
         table = prepared.table
-        self.kinds = table.kinds is not None
+        self.kinds, self.reading = table.kinds is not None, READING
         self.settings = {
             "data": _digest(table.values) + _digest(np.array(repr(table.levels))),
             "family": _described(family),
@@ -93,12 +102,18 @@ class Checkpoint:
         header, arrays = archives.read(self.path, "checkpoint", VERSION, _MEND)
         with archives.as_damage(self.path):
             saved, seen = header["settings"], arrays["behaviour"]
+        self.reading = header.get("reading", 1)
         other = [
             name for name, value in self._settings(recorder).items() if saved.get(name) != value
         ]
-        if not other and (
-            seen.shape != self.behaviour.shape
-            or not np.allclose(seen, self.behaviour, 1e-4, equal_nan=True)
+        # An older file has no densities of the user's conjugate family.
+        if (
+            not other
+            and seen.size
+            and (
+                seen.shape != self.behaviour.shape
+                or not np.allclose(seen, self.behaviour, 1e-4, equal_nan=True)
+            )
         ):
             other = ["family"]
         if other:
@@ -133,10 +148,9 @@ class Checkpoint:
             # The draws are safe in memory, and the file still holds its last whole save.
             self.due = time.monotonic() + RETRY_SECONDS
             if not self.failed or iteration == recorder.schedule.total:
-                warnings.warn(
+                warn(
                     f"The checkpoint {self.path} could not be written at iteration {iteration} "
                     f"({error}). The run goes on and keeps its draws; save the result elsewhere.",
-                    stacklevel=2,
                 )
             self.failed = True
 
@@ -148,6 +162,7 @@ class Checkpoint:
             "settings": self._settings(recorder),
             "adaptive": self.adaptive,
             "kinds": self.kinds,
+            "reading": self.reading,
             "iteration": iteration,
             "capacity": states.capacity,
             "num_drawn": recorder.num_samples,
@@ -194,10 +209,14 @@ def _described(value: Any) -> Any:
 
 def _behaviour(family: Family, data: Any) -> np.ndarray:
     """The densities that a family of the user's code gives at a fixed point."""
-    if not needs_gradients(family):
+    if not has_users_code(family) or not (has_marginal(family) or needs_gradients(family)):
         return np.zeros(0)
 
     def densities(data: Any) -> Any:
+        if has_marginal(family):
+            now = family.replace(**{name: p.mean for name, p in family.hyperpriors().items()})
+            return now.log_predictive(now.empty_statistics(data), data)
+        assert needs_gradients(family)
         stream = Stream(np.zeros(2, np.uint32))  # type: ignore[arg-type]
         size = jax.eval_shape(family.draw_atom, stream, None).position.size
         atom = Position(jnp.linspace(0.3, 0.7, size))

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dpslice_jax._core.caller import warn
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Data
-from dpslice_jax.data import mistakes, sites
+from dpslice_jax.data import mistakes, odd_numbers, sites
 from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.data.support import Support
@@ -75,8 +76,8 @@ def read_data(data: Any, family: Any, process: Any = None) -> Table:
         text = filter(table.is_text, table.positions(None))
         found = [m for j in text for m in mistakes.in_text(table, j, family is not None)]
         if family is None and (grave := [m.message for m in found if m.is_grave]):
-            raise ValueError(_listed(grave))
-        _warn(found, 4)
+            raise ValueError(mistakes.listed(grave))
+        _warn(found)
     return sites.with_sites(table, by) if by else table
 
 
@@ -93,7 +94,7 @@ def review(table: Table, family: Family) -> None:
     if not table.is_abstract and not is_pairwise(family):
         roles = enumerate(map(family.column_role, table.positions(None)))
         modelled = [j for j, role in roles if role == "empty" or family.column_kind(j) != "given"]
-        _warn(list(mistakes.in_numbers(table, modelled)), 4)
+        _warn(list(odd_numbers.in_numbers(table, modelled)))
 
 
 def find_support(given: Any, table: Table, family: Any) -> Support | None:
@@ -108,14 +109,9 @@ def find_support(given: Any, table: Table, family: Any) -> Support | None:
     )
 
 
-def _warn(found: list[mistakes.Mistake], stacklevel: int) -> None:
+def _warn(found: list[mistakes.Mistake]) -> None:
     if found:
-        warnings.warn(_listed([m.message for m in found]), DataWarning, stacklevel=stacklevel)
-
-
-def _listed(messages: list[str], most: int = 5) -> str:
-    more = [f"And {len(messages) - most} more like these."] * (len(messages) > most)
-    return "\n".join(messages[:most] + more)
+        warn(mistakes.listed([m.message for m in found]), DataWarning)
 
 
 def checked_family(family: Any) -> Family:

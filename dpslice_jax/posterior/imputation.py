@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from dpslice_jax._backend import programs
 from dpslice_jax._core import limits
 from dpslice_jax.data.sites import rebuilt
 from dpslice_jax.data.tables import Table
 from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.inference.draws import evenly
 from dpslice_jax.inference.simulation import draw_points
+from dpslice_jax.posterior.frames import typed_values
+from dpslice_jax.posterior.intervals import estimate
 from dpslice_jax.posterior.predictive import Predictive
 
 # A best guess comes from this many draws of each row: fewer as the rows with gaps pass 5,000.
@@ -17,6 +20,7 @@ MOST_DRAWS, FEWEST_DRAWS, DRAWN_ROWS = 1000, 100, 5 * 10**6
 BLOCK_VALUES = 2**22
 
 
+@programs.traced_once()
 def impute(
     rng: np.random.Generator, fit: Predictive, table: Table, number: int | None
 ) -> list[Any]:
@@ -30,7 +34,7 @@ def impute(
         (fit.draws.label_rows(), fit.draws.offsets),
     )
     if not len(rows):
-        return [_completed(table, cells, rows, table.values[:0]) for _ in range(number or 1)]
+        return [_completed(fit, table, cells, rows, table.values[:0]) for _ in range(number or 1)]
     count = number or int(np.clip(DRAWN_ROWS // len(rows), FEWEST_DRAWS, MOST_DRAWS))
     # They are evenly spaced along the chains, taken one after another.
     order = np.arange(len(labels)).reshape(-1, len(fit.draws.labels)).T.ravel()
@@ -44,7 +48,7 @@ def impute(
         drawn = drawn.reshape(count, len(block), -1)
         found.append(drawn if number else _best_guess(fit, drawn)[None])
     filled = fit.decoded(np.concatenate(found, axis=1))
-    return [_completed(table, cells, rows, one) for one in filled]
+    return [_completed(fit, table, cells, rows, one) for one in filled]
 
 
 def _best_guess(fit: Predictive, drawn: np.ndarray) -> np.ndarray:
@@ -56,11 +60,13 @@ def _best_guess(fit: Predictive, drawn: np.ndarray) -> np.ndarray:
         if fit.family.column_role(j) == "categories":
             guess[:, j] = [np.bincount(codes).argmax() for codes in drawn[..., j].T.astype(int)]
         elif plain and fit.family.column_kind(j) == "real":
-            guess[:, j] = drawn[..., j].mean(axis=0, dtype=float)
+            guess[:, j] = estimate(drawn[..., j].astype(float))
     return guess
 
 
-def _completed(table: Table, cells: np.ndarray, rows: np.ndarray, filled: np.ndarray) -> Any:
+def _completed(
+    fit: Predictive, table: Table, cells: np.ndarray, rows: np.ndarray, filled: np.ndarray
+) -> Any:
     columns = []
     for j, column in enumerate(table.values.T):
         new, large = filled[cells[rows, j], j], table.rest is not None and table.rest[:, j].any()
@@ -68,6 +74,7 @@ def _completed(table: Table, cells: np.ndarray, rows: np.ndarray, filled: np.nda
             labels, index = table.distinct(j)
             column = np.array([*labels, None], object)[index]
         column = column.copy()
+        new = typed_values(table, fit.support, j, new)
         column[cells[:, j]] = [round(value) for value in new] if large else new
         if table.is_kind(j, "flag") and np.isin(column, (0, 1)).all():
             column = column.astype(bool).astype(object)

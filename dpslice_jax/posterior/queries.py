@@ -1,5 +1,6 @@
 """Matching new rows to the data that was fitted."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,8 @@ def read_rows(family: Family, fitted: Table, x: Any, columns: tuple[int, ...]) -
     # The numbers that pandas gives to unnamed columns are labels only if they are the same ones.
     if have and wanted and ((table.columns and fitted.columns) or set(have) == set(wanted)):
         _check_same(have, wanted)
-        table = table.select(map(have.index, wanted))._replace(origin=table.origin)
+        places = {name: j for j, name in enumerate(have)}
+        table = table.select(map(places.get, wanted))._replace(origin=table.origin)
     elif table.values.shape[1] != len(columns):
         raise ValueError(
             f"x has {table.values.shape[1]} columns, but needs {len(columns)}. Give it shape "
@@ -50,12 +52,13 @@ def _labels(table: Table) -> tuple[str, ...] | None:
 
 
 def _check_same(have: tuple[str, ...], wanted: tuple[str, ...]) -> None:
+    counts, known = Counter(have), set(wanted)
     faults = [
         f"{fault} {some(found)}"
         for fault, found in (
-            ("lacks", [name for name in wanted if name not in have]),
-            ("has the unexpected", [name for name in have if name not in wanted]),
-            ("repeats", [name for i, name in enumerate(have) if name in have[:i]]),
+            ("lacks", [name for name in wanted if name not in counts]),
+            ("has the unexpected", [name for name in have if name not in known]),
+            ("repeats", [name for name, times in counts.items() if times > 1]),
         )
         if found
     ]

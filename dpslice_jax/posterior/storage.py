@@ -22,8 +22,8 @@ from dpslice_jax.processes.base import Process
 from dpslice_jax.streams import float_type
 
 FORMAT = "dpslice_jax.posterior"
-VERSION = 2
-_OPTIONAL = ("num_iterations", "target_ess")
+VERSION = 3
+_OPTIONAL = ("num_iterations", "target_ess", "thinned_from")
 
 Contents = tuple[Draws, Family, Units, Table, np.ndarray | None, Support | None]
 Header = dict[str, Any]

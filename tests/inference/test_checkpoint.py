@@ -165,10 +165,11 @@ def test_a_checkpoint_of_version_1_opens_whole_and_goes_on(tmp_path):
 
 
 @pytest.mark.slow
-def test_one_that_took_true_and_false_as_numbers_goes_on_doing_so(tmp_path):
-    source = ROOT / "tests/fixtures/checkpoint-v1-flags.dp"
+@pytest.mark.parametrize(("name", "family"), [("flags", families.Mixed()), ("default-flags", None)])
+def test_one_that_took_true_and_false_as_numbers_goes_on_doing_so(name, family, tmp_path):
+    source = ROOT / f"tests/fixtures/checkpoint-v1-{name}.dp"
     frame = pd.DataFrame({"size": exact.LINE, "member": np.array([1, 1, 0, 1, 0, 0], bool)})
-    options = {"family": dp.families.Mixed(), "num_chains": 1, "num_warmup": 5, "capacity": 32}
+    options = {"family": family, "num_chains": 1, "num_warmup": 5, "capacity": 32}
     path = shutil.copy(source, tmp_path)
     for draws in (10, 20):
         posterior = quick(frame, checkpoint=path, num_samples=draws, **options)

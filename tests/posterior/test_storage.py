@@ -3,9 +3,11 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dpslice_jax as dp
@@ -73,6 +75,16 @@ def test_a_file_of_version_2_opens_whole():
     filled = posterior.impute()
     assert list(filled.index) == list("abcdef") and filled.code.iloc[0] == 10**17 + 1
     assert filled.isna().sum().tolist() == [0, 0, 0, 0, 0, 0, 6] and filled.wait.min() > 0
+
+
+def test_a_file_of_version_3_opens_whole():
+    posterior = dp.load(FIXTURES / "posterior-v3.dp")
+    expected = json.loads((FIXTURES / "posterior-v3.json").read_text())
+    assert posterior.labels[-1, -1].tolist() == expected["last_labels"]
+    filled = posterior.impute()
+    assert filled.age.iloc[0] == pd.Interval(0, 30) and filled.price.iloc[0] == Decimal("1.50")
+    assert filled.columns.name == "item" and filled.index[0] == pd.Period("2020-01")
+    np.testing.assert_allclose(posterior.density(filled[:2]), expected["density"], rtol=1e-4)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

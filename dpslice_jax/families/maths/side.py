@@ -11,7 +11,8 @@ GIVEN = "given"
 
 
 def modelled(width: int, side: tuple[int, ...] | None) -> list[int]:
-    return [j for j in range(width) if j not in (side or ())]
+    given = set(side or ())
+    return [j for j in range(width) if j not in given]
 
 
 def whole_row(drawn: Array, point: Data, side: tuple[int, ...] | None) -> Array:
