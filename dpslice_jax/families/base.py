@@ -4,7 +4,7 @@ The kernels see only the mathematics, whose protocol is in `maths/base.py`. `Fam
 the host needs: reading columns, units and defaults on the way in, and names on the way out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -58,6 +58,15 @@ class Family(Likelihood):
     def narrowed(self, kept: list[int], d: int) -> Self | None:
         """The family of some of its d columns, if it would be upset by the others being empty."""
         return None
+
+    @property
+    def checks_prior(self) -> bool:
+        """Whether it has `prior_conflicts`. If not, its fitted atoms are set beside its base's."""
+        return type(self).prior_conflicts is not Family.prior_conflicts
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterable[str]:
+        """Once prepared, a message with its mend for each column that the prior all but forbids."""
+        return ()
 
     def lower_bound(self, name: str, table: Table) -> float:
         """What a parameter must exceed."""

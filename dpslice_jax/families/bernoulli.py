@@ -1,6 +1,7 @@
 """Clusters of yes-or-no columns."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from jax import Array
 from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace, per_column
-from dpslice_jax.families import gaps, laws
+from dpslice_jax.families import conflicts, gaps, laws
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.bernoulli import BetaBernoulli
 from dpslice_jax.families.maths.dirichlet import Probabilities
@@ -48,6 +49,11 @@ class Bernoulli(BetaBernoulli, DiscreteColumns):
                 "Recode them, or use Categorical.",
             )
         return units.encode(namespace(table.values).nan_to_num(table.values, nan=-1))
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        totals = np.nansum(table.values, axis=0), np.count_nonzero(~table.gaps, axis=0)
+        found = conflicts.of_totals(*totals, conflicts.beta_tail(self.a, self.b))
+        return (conflicts.outside(table, j, None, self, "Give a=1 and b=1.") for j in found)
 
     def features(self, data: Any) -> np.ndarray:
         return gaps.filled(data, data >= 0)

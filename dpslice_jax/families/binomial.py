@@ -1,6 +1,7 @@
 """Clusters of successes in given numbers of trials."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace, per_column
-from dpslice_jax.families import counts, laws, side
+from dpslice_jax.families import conflicts, counts, laws, side
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.binomial import BetaBinomial
 from dpslice_jax.families.maths.dirichlet import Probabilities
@@ -56,6 +57,11 @@ class Binomial(BetaBinomial, DiscreteColumns):
         if not table.is_abstract:
             y.refuse(failures < 0, "There are more successes than trials", "Mend those rows.")
         return counts.cells(y, excess(trials.values) - excess(y.values) - excess(failures), trials)
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        y, trials = side.split(table, self.trials, "trials")
+        found = conflicts.of_counts(y.values, trials.values, conflicts.beta_tail(self.a, self.b))
+        return (conflicts.outside(y, j, row, self, "Give a=1 and b=1.") for j, row in found.items())
 
     def features(self, data: Cells) -> np.ndarray:
         both, trials = self.counts(data)

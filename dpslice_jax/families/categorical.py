@@ -1,7 +1,7 @@
 """Clusters of categories: latent class analysis."""
 
 import dataclasses
-from collections.abc import Mapping, Sized
+from collections.abc import Iterator, Mapping, Sized
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from dpslice_jax._core.types import Parameter, float_type
 from dpslice_jax.data.reading import LARGE, read_table
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.data.units import Units, namespace, per_column
-from dpslice_jax.families import laws
+from dpslice_jax.families import conflicts, laws
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.categorical import MOST_COMPARED, DirichletCategorical
 from dpslice_jax.families.maths.dirichlet import Probabilities
@@ -96,6 +96,16 @@ class Categorical(DirichletCategorical, DiscreteColumns):
                     "in Categorical(levels=...) before sampling."
                 )
         return codes
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        for j, (levels, own) in enumerate(zip(self.levels, self.concentration, strict=True)):
+            index = table.distinct(j)[1]
+            totals = np.bincount(index[index >= 0], minlength=len(levels))
+            tail = conflicts.beta_tail(own, own * (len(levels) - 1))
+            if len(levels) > 1 and conflicts.of_totals(np.unique(totals), totals.sum(), tail):
+                family = f"Categorical(concentration={1 / len(levels):.1g})"
+                mend = f"Give it {family}, as in Mixed({{{table.names[j]!r}: {family}}})."
+                yield conflicts.outside(table, j, None, self, mend)
 
     def decode(self, points: Any, units: Units) -> Any:
         # No array of numbers could hold text, or a large integer beside a float.

@@ -1,15 +1,17 @@
 """The paper's family: Normal clusters with a known variance."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import chdtr, ndtr
 
 from dpslice_jax._core.parameters import is_traced, static
 from dpslice_jax._core.types import Data, Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
-from dpslice_jax.families import gaps, side
+from dpslice_jax.families import conflicts, gaps, side
 from dpslice_jax.families.maths.gaussian import DiagonalAtom
 from dpslice_jax.families.maths.known_variance import NormalMean
 from dpslice_jax.families.maths.side import GIVEN, modelled
@@ -66,6 +68,40 @@ class KnownVarianceNormal(NormalMean, IndependentRealColumns):
         cells = gaps.by_cell(values, self._modelled(units).encode(values.values))
         return cells._replace(side={GIVEN: self._of_errors(units).encode(errors.values)})
 
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        own, errors = side.split(table, self.side_columns, "standard errors")
+        centre, spread = self._modelled(units)
+        deviations = (own.values - centre) / spread - self.prior_mean
+        noise = self.variance + ((errors.values / spread) ** 2 if self.standard_error else 0)
+        weights = np.where(own.gaps, 0, 1 / np.maximum(noise, 1e-100))
+
+        def tail(deviation: np.ndarray, noise: Any = 0) -> np.ndarray:
+            return 2 * ndtr(-np.abs(deviation) / np.sqrt(self.prior_variance + noise))
+
+        total = np.maximum(weights.sum(axis=0), 1e-300)
+        found = conflicts.of_totals(
+            np.nansum(weights * deviations, axis=0) / total, 1 / total, tail
+        )
+        scores = deviations / np.sqrt(self.prior_variance + noise)
+        found |= conflicts.far_rows(scores, tail, deviations, noise)
+        if found:
+            # About the median, and wide enough for the farthest row.
+            reach = np.nan_to_num(np.fmax.reduce(np.abs(own.values - centre)))
+            wide = np.maximum(np.maximum(reach / 3, spread) ** 2, self.prior_variance * spread**2)
+            mean, variance = _shown(centre, wide), _shown(wide, wide**2)
+            mend = f"Give prior_mean={mean} and prior_variance={variance}."
+            yield from (conflicts.outside(own, j, row, self, mend) for j, row in found.items())
+
+        degrees, squares = conflicts.scatter(deviations, weights)
+        narrow = (squares < degrees / 10) & (chdtr(degrees, squares) < conflicts.FALSE_ALARM)
+        for j in np.flatnonzero(narrow & (self.variance > 0) & (squares > 0)).tolist():
+            mend = (
+                "Give variance=0."
+                if self.standard_error
+                else "Give a smaller variance, or use DiagonalNormal(), which learns it."
+            )
+            yield conflicts.too_narrow(own, j, self, mend)
+
     def decode(self, points: Any, units: Units) -> Any:
         spread = units.spread.copy()
         spread[list(self.side_columns)] = self._of_errors(units).spread
@@ -81,3 +117,10 @@ class KnownVarianceNormal(NormalMean, IndependentRealColumns):
     def _of_errors(self, units: Units) -> Units:
         spread = self._modelled(units).spread[: len(self.side_columns)]
         return Units(np.zeros_like(spread), spread)
+
+
+def _shown(values: np.ndarray, variances: np.ndarray) -> str:
+    """As an argument, with the digits that matter beside such variances."""
+    places = 1 - np.floor(np.log10(variances) / 2).astype(int)
+    found = [f"{round(value, own):.15g}" for value, own in zip(values, places, strict=True)]
+    return found[0] if len(found) == 1 else f"[{', '.join(found)}]"

@@ -14,10 +14,14 @@ class Law(NamedTuple):
     parameters: tuple[np.ndarray, ...]
     mean: np.ndarray
     snap: Callable[[np.ndarray], np.ndarray] = np.asarray  # to the nearest value that it can take
+    is_normal: bool = False  # and then its parameters are its mean and standard deviation
 
 
 def normal(mean: np.ndarray, variance: np.ndarray) -> Law:
-    return Law(lambda y, mean, sd: special.ndtr((y - mean) / sd), (mean, np.sqrt(variance)), mean)
+    def cdf(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return special.ndtr((y - mean) / sd)
+
+    return Law(cdf, (mean, np.sqrt(variance)), mean, is_normal=True)
 
 
 def poisson(mean: np.ndarray) -> Law:

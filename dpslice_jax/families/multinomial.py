@@ -1,6 +1,7 @@
 """Clusters of rows of counts, such as the words of documents."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace, per_column
-from dpslice_jax.families import counts
+from dpslice_jax.families import conflicts, counts
 from dpslice_jax.families.discrete import DiscreteColumns
 from dpslice_jax.families.maths.dirichlet import Probabilities
 from dpslice_jax.families.maths.multinomial import DirichletMultinomial
@@ -63,6 +64,12 @@ class Multinomial(DirichletMultinomial, DiscreteColumns):
         y, log_gamma = table.values, lgamma if table.is_abstract else special.gammaln
         log_ways = log_gamma(y.sum(axis=1) + 1) - log_gamma(y + 1).sum(axis=1)
         return counts.cells(table, log_ways[:, None])
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        totals, own = np.nansum(table.values, axis=0), self.concentration.astype(float)
+        found = conflicts.of_totals(totals, totals.sum(), conflicts.beta_tail(own, own.sum() - own))
+        mend = f"Give concentration={1 / len(own):.1g}."
+        return (conflicts.outside(table, j, None, self, mend) for j in list(found)[:1])
 
     def drawable(self, table: Table) -> np.ndarray:
         return ~table.gaps  # an empty row has no total

@@ -1,6 +1,7 @@
 """Normal clusters with an unknown mean and full covariance."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from dpslice_jax._core.parameters import GammaPrior, is_traced
 from dpslice_jax._core.types import Data, Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import defaults, gaps, laws
+from dpslice_jax.families import conflicts, defaults, gaps, laws
 from dpslice_jax.families.base import Average
 from dpslice_jax.families.maths.multivariate_normal import FullAtom, NormalInverseWishart
 from dpslice_jax.families.real import RealColumns, check_width
@@ -92,6 +93,18 @@ class MultivariateNormal(NormalInverseWishart, RealColumns):
 
     def encode(self, table: Table, units: Units) -> Data:
         return gaps.by_row(table, units.encode(table.values))
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        deviations, scale = (
+            (table.values - units.centre) / units.spread - self.prior_mean,
+            self.scale,
+        )
+        if isinstance(scale, GammaPrior):
+            halved = scale.replace(rate=2 * scale.rate)
+        else:
+            halved = (np.diag(scale) if scale.ndim == 2 else scale) / 2
+        shape = (self.df - len(units.centre) + 1) / 2  # of one column's variance
+        return conflicts.of_normals(self, table, deviations, shape, halved)
 
     def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
         return {"scale": units.spread**2}

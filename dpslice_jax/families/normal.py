@@ -1,6 +1,7 @@
 """Normal clusters with an unknown mean and variance in each column."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
-from dpslice_jax.families import defaults
+from dpslice_jax.families import conflicts, defaults
 from dpslice_jax.families.maths.normal import NormalInverseGamma
 from dpslice_jax.families.real import IndependentRealColumns
 from dpslice_jax.families.rounding import of_columns
@@ -70,6 +71,10 @@ class DiagonalNormal(NormalInverseGamma, IndependentRealColumns):
             rounding_variance=rounding,
         )
         return working, units
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        deviations = (table.values - units.centre) / units.spread - self.prior_mean
+        return conflicts.of_normals(self, table, deviations, self.shape, self.scale)
 
     def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
         return {"scale": units.spread**2}

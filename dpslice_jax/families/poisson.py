@@ -1,6 +1,7 @@
 """Clusters of counts."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -11,7 +12,7 @@ from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, per_column
-from dpslice_jax.families import counts, laws, side
+from dpslice_jax.families import conflicts, counts, laws, side
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.maths.poisson import PoissonGamma, Rates
 from dpslice_jax.families.maths.side import modelled
@@ -49,16 +50,26 @@ class Poisson(PoissonGamma, ConjugateFamily):
         table.require_concrete(rate=self.rate)
         working, d = side.located(self, table)
         shape, rate = per_column("shape", self.shape, d), self.rate
-        if rate is None:
-            y, exposure = working._read(table)
-            total = np.sum(~y.gaps * (exposure.values if self.exposure else 1), axis=0)
-            rate = shape * np.where(total > 0, total, 1) / np.maximum(np.nansum(y.values, 0), 1)
+        rate = working._default_rate(shape, table) if rate is None else rate
         rate = jax.tree.map(lambda value: per_column("rate", value, d), rate)
         return working.replace(shape=shape, rate=rate), Units.plain(table.values.shape[1])
 
     def encode(self, table: Table, units: Units) -> Cells:
         y, exposure = self._read(table)
         return counts.cells(y, -counts.log_factorial_excess(y.values), exposure)
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        y, exposure = side.split(table, self.side_columns, "exposure")
+        size = exposure.values if self.exposure else 1.0
+
+        def under(shape: Any, rate: Any) -> dict[int, int | None]:
+            return conflicts.of_counts(y.values, size, conflicts.gamma_tail(shape, rate))
+
+        if found := under(self.shape, self.rate):
+            shapes = (10.0**-power for power in range(9))
+            wide = next((s for s in shapes if not under(s, self._default_rate(s, table))), 1e-9)
+            mend = f"Give shape={wide:g}, and leave out rate."
+            yield from (conflicts.outside(y, j, row, self, mend) for j, row in found.items())
 
     def decode(self, points: Any, units: Units) -> Any:
         return points.astype(float if self.exposure else int)
@@ -74,6 +85,11 @@ class Poisson(PoissonGamma, ConjugateFamily):
         return laws.poisson(
             np.asarray(rate, float) * (side.beside(self, rows, column) if self.exposure else 1)
         )
+
+    def _default_rate(self, shape: Any, table: Table) -> np.ndarray:
+        y, exposure = self._read(table)
+        total = np.sum(~y.gaps * (exposure.values if self.exposure else 1), axis=0)
+        return shape * np.where(total > 0, total, 1) / np.maximum(np.nansum(y.values, 0), 1)
 
     def _read(self, table: Table) -> tuple[Table, Table]:
         y, exposure = side.split(table, self.side_columns, "exposure")

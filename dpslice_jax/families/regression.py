@@ -1,6 +1,7 @@
 """Clusters that are linear regressions."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -12,7 +13,7 @@ from dpslice_jax._core.types import Data, Parameter
 from dpslice_jax.data.rows import Cells
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import defaults, laws, side
+from dpslice_jax.families import conflicts, defaults, laws, side
 from dpslice_jax.families.base import Average, ConjugateFamily
 from dpslice_jax.families.maths.regression import Line, NormalLine
 from dpslice_jax.families.normal import DEFAULT_SHAPE
@@ -114,6 +115,16 @@ class LinearRegression(NormalLine, ConjugateFamily):
             return working
         y, _ = side.split(table, tuple(covariates), "covariates", paired=False)
         return Cells(np.nan_to_num(working), ~y.gaps.T)
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        working = (table.values - units.centre) / units.spread
+        design = self.design(np.delete(working, self.response, 1))
+        deviations = (working[:, self.response] - design @ self.prior_mean)[:, None]
+        leverage = np.sum(design @ np.linalg.inv(self.metric.astype(float)) * design, axis=1)
+        own = table.select([self.response])
+        return conflicts.of_normals(
+            self, own, deviations, self.shape, self.scale, leverage[:, None]
+        )
 
     def log_jacobian(self, units: Units) -> float:
         return -float(np.log(units.spread[self.response]))

@@ -1,6 +1,7 @@
 """Blocks of nodes in an undirected network."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from dpslice_jax._core.types import Parameter
 from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
+from dpslice_jax.families import conflicts
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.stochastic_block import BetaBlocks, Within
 
@@ -69,6 +71,16 @@ class StochasticBlock(BetaBlocks, Family):
                 "Pass np.maximum(matrix, matrix.T).",
             )
         return table.values.astype(np.int8)
+
+    def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
+        n = len(table.values)
+        edges, pairs = table.values.sum() / 2, n * (n - 1) / 2
+        if conflicts.of_totals(np.array([edges]), pairs, conflicts.beta_tail(self.a, self.b)):
+            yield (
+                f"The network has {edges / pairs:.2g} of its possible edges, far outside what the "
+                "prior of StochasticBlock allows, so the prior will distort the answers. Give a=1 "
+                "and b=1."
+            )
 
     def features(self, data: Any) -> np.ndarray:
         matrix = np.asarray(data, float)

@@ -1,12 +1,12 @@
 """Choosing the kernel that the user named."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dpslice_jax._core.arguments import count
+from dpslice_jax._core.caller import warn
 from dpslice_jax.families.maths.base import Likelihood, has_marginal, is_pairwise
 from dpslice_jax.processes import FiniteMixture
 from dpslice_jax.processes.base import Process
@@ -23,6 +23,7 @@ KERNELS: dict[str, Callable[[Likelihood, tuple[Step, ...]], Kernel]] = {
 }
 # The truncation binds if this share of the draws fill every component.
 BINDING_SHARE = 0.01
+NEAR_THE_END = 0.95
 
 
 class TruncationWarning(UserWarning):
@@ -72,21 +73,24 @@ def checked_truncation(method: str, truncation: Any) -> int | None:
 def warn_if_binding(num_clusters: np.ndarray, truncation: int, n: int) -> None:
     share = np.mean(num_clusters >= truncation)
     if share >= BINDING_SHARE and truncation < n:
-        warnings.warn(
+        warn(
             f"The truncation binds: {share:.0%} of the draws fill all {truncation} components. "
             "Raise truncation, or use method='slice', which has none.",
             TruncationWarning,
-            stacklevel=3,
         )
 
 
-def warn_if_too_few(process: Process, num_clusters: np.ndarray) -> None:
-    """A list of the user's own ends where they meant it to."""
-    is_default = np.array_equal(getattr(process, "size_prior", 0), FiniteMixture().size_prior)
-    if is_default and np.mean(num_clusters >= process.most_clusters) >= BINDING_SHARE:  # type: ignore[operator]
-        warnings.warn(
-            f"The draws fill all {process.most_clusters} components that the default size_prior "
-            "allows. Give a longer one, or use a process with no end, such as dp.PitmanYor().",
+def warn_if_too_few(process: Process, sizes: np.ndarray | None) -> None:
+    """`sizes` has a finite mixture's draws of M. A list of the user's own ends where they meant."""
+    given, default = getattr(process, "size_prior", ()), FiniteMixture().size_prior
+    if sizes is None or np.shape(given) != default.shape or not np.allclose(given, default, atol=0):
+        return
+    # M's posterior is wide, so it is cut short well before a large share sits on the very end.
+    if (share := np.mean(sizes > NEAR_THE_END * len(default))) >= BINDING_SHARE:
+        warn(
+            f"{share:.0%} of the draws of the mixture's size are at or near {len(default)}, where "
+            "the default size_prior ends. Carry it on, with size_prior=[1 / math.prod(range(m + 2, "
+            "m + 7)) for m in range(1, 1001)], or use a process with no end, such as "
+            "dp.PitmanYor().",
             TruncationWarning,
-            stacklevel=3,
         )
