@@ -10,10 +10,12 @@ from dpslice_jax._core.arguments import count, generator, probability
 from dpslice_jax._core.types import Key
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.posterior import each_row, measures
-from dpslice_jax.posterior.clusters import Interval, by_entry, with_medians
+from dpslice_jax.posterior.clusters import by_entry, with_medians
 from dpslice_jax.posterior.conditional import Conditional
+from dpslice_jax.posterior.expectation import expectation, rows_for_a_mean
 from dpslice_jax.posterior.frames import frame
 from dpslice_jax.posterior.imputation import impute
+from dpslice_jax.posterior.intervals import Interval, is_unbounded
 from dpslice_jax.posterior.predictive import Predictive, concentrations
 from dpslice_jax.posterior.response import predict_response
 from dpslice_jax.posterior.result import Result
@@ -50,7 +52,10 @@ class Answers(Result):
         found, entries = with_medians(described, self._family, self._table.names, self._support)
         if draws:
             return each_row.parameter_draws(kept, found)
-        found = {k: each_row.parameter_intervals(kept, a, level) for k, a in found.items()}
+        found = {
+            k: each_row.parameter_intervals(kept, a, level, is_unbounded(k))
+            for k, a in found.items()
+        }
         if not as_frame:
             return found
         ends = "", " lower", " upper"
@@ -127,11 +132,12 @@ class Answers(Result):
         """The population's mean of any function of a row: `(mean, lower, upper)`.
 
         The function takes rows like those of `sample_predictive`, and gives a value or an array for
-        each. The mean under each random measure comes from thousands of rows drawn from it.
+        each. The mean under each random measure comes from thousands of rows drawn from it. The
+        estimate is the average of those means, unless a few would rule it: see `Interval`.
         """
-        size = measures.rows_for_a_mean(self.labels.shape[2])
+        size = rows_for_a_mean(self.labels.shape[2])
         fit = self._for_measures(self._afforded(num_draws, DRAWN_VALUES / size))
-        return measures.expectation(generator(key), fit, function, probability("level", level))
+        return expectation(generator(key), fit, function, probability("level", level))
 
     def conditional(
         self,
@@ -173,8 +179,8 @@ class Answers(Result):
         """The predictive `(mean, lower, upper)` of one column at each row of the others.
 
         `response` names that column, which a `LinearRegression` knows. The interval is for a new
-        value, and comes from draws that `key` seeds. If the column has a `support`, its median
-        takes the place of the mean. `conditional` gives its whole law, with the mean's uncertainty.
+        value, and comes from draws that `key` seeds. `conditional` gives its whole law, with the
+        mean's uncertainty.
         """
         level, line = probability("level", level), getattr(self._family, "response", None)
         if response is None and line is None:
@@ -186,7 +192,7 @@ class Answers(Result):
         if response is None or self._table.positions(response) == (line,):
             others = tuple(j for j in self._table.positions(None) if j != line)
             rows, response = self._rows(x, others), self._table.names[line]  # type: ignore[index]
-            if rows.sites is None:
+            if rows.sites is None and not (self._support and self._support.bounded[line]):
                 found = predict_response(generator(key), self._predictive(), rows, level)
         if found is None:
             law = self.conditional(x, response, key=key)

@@ -7,7 +7,7 @@ the points that their clusters share. Where a draw has several pieces of a clust
 import dataclasses
 import re
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,25 +19,10 @@ from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.inference.draws import Draws
+from dpslice_jax.posterior.intervals import Interval, is_unbounded
 from dpslice_jax.posterior.matching import Matches
 
 SHOWN_CLUSTERS, SHOWN_ROWS = 8, 24
-
-
-class Interval(NamedTuple):
-    """A posterior mean with an equal-tailed credible interval."""
-
-    mean: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-    @classmethod
-    def of(cls, values: np.ndarray, level: float) -> "Interval":
-        """From draws along the first axis."""
-        ends = [(1 - level) / 2, (1 + level) / 2]
-        # A density can be infinite at the edge of its support, and there interpolation gives NaN.
-        method: Any = "nearest" if np.isinf(values).any() else "linear"
-        return cls(values.mean(axis=0), *np.quantile(values, ends, axis=0, method=method))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -188,7 +173,10 @@ def cluster_table(
         )
         entries.update(names)
         both = found, _readable(found, names, family) if cluster < SHOWN_CLUSTERS else {}
-        return [{name: Interval.of(a, level) for name, a in each.items()} for each in both]
+        return [
+            {name: Interval.of(a, level, unbounded=is_unbounded(name)) for name, a in each.items()}
+            for each in both
+        ]
 
     def stacked(clusters: Any) -> dict[str, Interval]:
         return {k: Interval(*np.stack([c[k] for c in clusters if c], axis=1)) for k in clusters[0]}

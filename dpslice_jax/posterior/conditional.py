@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from dpslice_jax._backend import programs
 from dpslice_jax._core.arguments import probability
+from dpslice_jax._core.caller import warn
 from dpslice_jax.data.tables import Table
 from dpslice_jax.families.laws import Law
 from dpslice_jax.inference.blocks import POINT_BLOCK
-from dpslice_jax.posterior.clusters import Interval
+from dpslice_jax.posterior.bounded_means import component_means
+from dpslice_jax.posterior.intervals import RARE, Interval, estimate, is_ruled
 from dpslice_jax.posterior.measures import Measures
 from dpslice_jax.posterior.predictive import Predictive, log_densities, log_sums
 from dpslice_jax.posterior.queries import read_rows
@@ -80,19 +83,15 @@ class Conditional:
                 law, lambda y: self._cdf(law, weights, y[self._measures.owners]), target
             )
 
-        return self._over(len(q), at, level)
+        return self._over(len(q), at, level, unbounded=True)
 
     def mean(self, level: float = 0.95) -> Interval:
-        """The mean. A bounded column may have none, so for that it is the median."""
-        if self._support:
-            return self.quantile(0.5, level)
+        """The mean, in the data's units."""
+        return self._over(
+            1, lambda rows, _: self._means(*self._mixture(rows)), level, unbounded=True
+        )
 
-        def at(rows: Table, _: np.ndarray) -> np.ndarray:
-            law, weights = self._mixture(rows)
-            return self._sum(weights, law.mean)
-
-        return self._over(1, at, level)
-
+    @programs.traced_once()
     def _predictive(self, level: float) -> Interval:
         """The mean of a new value, and an interval for it."""
         parts = []
@@ -109,19 +108,22 @@ class Conditional:
             def cdf(y: np.ndarray, law: Law = law, own: Any = own) -> np.ndarray:
                 return np.stack([law.cdf(end[None], *own).mean(axis=0) for end in y])
 
-            shares = [(1 - level) / 2, (1 + level) / 2, *[0.5] * bool(self._support)]
+            shares = [(1 - level) / 2, (1 + level) / 2]
             ends = self._inverse(law, cdf, np.outer(shares, np.ones(len(rows.values))))
-            centre = ends[2] if self._support else self._sum(weights, law.mean).mean(axis=0)
-            parts.append([centre, *ends[:2]])
+            parts.append([estimate(self._means(law, weights)), *ends])
         return Interval(*np.concatenate(parts, axis=1))
 
+    @programs.traced_once()
     def _over(
-        self, count: int, at: Callable[[Table, np.ndarray], np.ndarray], level: float
+        self,
+        count: int,
+        at: Callable[[Table, np.ndarray], np.ndarray],
+        level: float,
+        unbounded: bool = False,
     ) -> Interval:
         level = probability("level", level)
-        return Interval(
-            *np.concatenate([Interval.of(at(*b), level) for b in self._blocks(count)], 1)
-        )
+        parts = [Interval.of(at(*b), level, unbounded=unbounded) for b in self._blocks(count)]
+        return Interval(*np.concatenate(parts, axis=1))
 
     def _blocks(self, count: int) -> Iterator[tuple[Table, np.ndarray]]:
         """Some rows, or the only one, and which of so many values go with them."""
@@ -159,6 +161,27 @@ class Conditional:
             )
         logs = self._log_weights(rows)
         return law, np.exp(logs - log_sums(logs, owners)[owners])
+
+    def _means(self, law: Law, weights: np.ndarray) -> np.ndarray:
+        """Under each draw's measure, (draws, rows)."""
+        means, occupied = law.mean, self._measures.parts.clusters >= 0
+        if self._support:
+            means = component_means(law, self._support, self._fit.table, self._column)
+        elif np.mean(~np.isfinite(means[occupied])) > 0.5:
+            warn(
+                f"Column {self._rows.names[self._column]!r} has no mean under this likelihood, "
+                "whose tails are too heavy. Ask for quantile(0.5), its median.",
+                RuntimeWarning,
+            )
+            return np.full((len(self._starts), weights.shape[1]), np.nan)
+        with np.errstate(over="ignore", invalid="ignore"):
+            found, seen = self._sum(weights, means), weights * occupied[:, None]
+            share = np.add.reduceat(seen, self._starts)
+            leave_out = is_ruled(found) & (share.mean(axis=0) > 1 - RARE)
+            found = np.where(leave_out & (share > 0), self._sum(seen, means) / share, found)
+        # A rare component with no mean puts its draw's beyond all the others.
+        rare = np.isnan(found) & (np.isnan(found).mean(axis=0) < 0.5)
+        return np.where(rare, np.resize([np.inf, -np.inf], len(found))[:, None], found)
 
     def _sum(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(weights * np.where(weights > 0, values, 0), self._starts)

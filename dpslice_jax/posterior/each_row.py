@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from dpslice_jax._backend import programs
 from dpslice_jax._core import limits
 from dpslice_jax.data.tables import Table
 from dpslice_jax.inference.blocks import POINT_BLOCK
 from dpslice_jax.inference.draws import Draws
-from dpslice_jax.posterior.clusters import Interval
+from dpslice_jax.posterior.intervals import Interval
 from dpslice_jax.posterior.predictive import (
     Predictive,
     concentrations,
@@ -31,13 +32,16 @@ def own_clusters(draws: Draws, rows: Any) -> np.ndarray:
     return draws.offsets[:-1, None] + labels.reshape(-1, labels.shape[2])
 
 
-def parameter_intervals(draws: Draws, values: np.ndarray, level: float) -> Interval:
+def parameter_intervals(
+    draws: Draws, values: np.ndarray, level: float, unbounded: bool
+) -> Interval:
     """`values` has one parameter of every cluster."""
     size = max(1, BLOCK_VALUES // (len(draws.offsets) * values[0].size))
     blocks = (slice(i, i + size) for i in range(0, draws.labels.shape[2], size))
-    return Interval(
-        *np.concatenate([Interval.of(values[own_clusters(draws, b)], level) for b in blocks], 1)
-    )
+    parts = [
+        Interval.of(values[own_clusters(draws, b)], level, unbounded=unbounded) for b in blocks
+    ]
+    return Interval(*np.concatenate(parts, axis=1))
 
 
 def parameter_draws(draws: Draws, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -51,6 +55,7 @@ def parameter_draws(draws: Draws, parameters: dict[str, np.ndarray]) -> dict[str
     return {name: values[own] for name, values in parameters.items()}
 
 
+@programs.traced_once()
 def outlier_scores(fit: Predictive, table: Table, level: float) -> Interval:
     """Minus the log density of each row given all the others.
 

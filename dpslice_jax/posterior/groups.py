@@ -26,6 +26,7 @@ POINTS = 1024
 BLOCK_VALUES = 2**21
 
 
+@programs.traced_once()
 def find_groups(
     draws: Draws, family: Likelihood, data: Data, columns: int, gaps: np.ndarray
 ) -> np.ndarray:
@@ -41,7 +42,7 @@ def find_groups(
     block = int(np.clip(BLOCK_VALUES // (slots * max(points, slots)), 1, 256))
     order, found = np.random.default_rng(0).permutation(n), []
     family, atoms, data = in_float_type((family, draws.atoms, Rows.of(data).data))
-    data = jax.device_put(data)  # padded, so that data of about this size shares the program
+    data = devices.put(data)  # padded, so that data of about this size shares the program
     fewest = smallest_group(draws.n, columns)
     for first in range(0, len(rows), block):
         chosen = np.minimum(np.arange(first, first + block), len(rows) - 1)

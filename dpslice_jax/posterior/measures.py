@@ -1,20 +1,16 @@
 """Draws of the random measure itself, and of rows from it."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from dpslice_jax._backend import programs
 from dpslice_jax._core.types import Atom
 from dpslice_jax.data.tables import Table
 from dpslice_jax.inference.simulation import draw_points
-from dpslice_jax.posterior.clusters import Interval
 from dpslice_jax.posterior.predictive import Components, Predictive
-
-# For a mean, each measure draws so many rows for each of the data's, within these limits.
-ROWS_PER_ROW, FEWEST_ROWS, MOST_ROWS = 10, 4096, 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,39 +79,10 @@ class Measures(NamedTuple):
         return fit.decoded(draw_points(rng, fit.family, self.atoms, chosen, given, picked))
 
 
+@programs.traced_once()
 def replicates(rng: np.random.Generator, fit: Predictive, rows: np.ndarray) -> list[np.ndarray]:
     """From each draw, data like these rows of the table."""
     measures, table = Measures.draw(rng, fit), fit.table.rows(rows)
     given, every = fit.family.encode(table, fit.units), np.arange(len(rows))
     choices = (measures.choose(rng, fit, draw, table) for draw in range(len(fit.new)))
     return [measures.rows(rng, fit, chosen, given, every) for chosen in choices]
-
-
-def rows_for_a_mean(n: int) -> int:
-    return int(np.clip(ROWS_PER_ROW * n, FEWEST_ROWS, MOST_ROWS))
-
-
-def expectation(
-    rng: np.random.Generator, fit: Predictive, function: Callable[[np.ndarray], Any], level: float
-) -> Interval:
-    measures, usable, count = (
-        Measures.draw(rng, fit),
-        fit.usable_rows(),
-        rows_for_a_mean(fit.draws.n),
-    )
-    given, means, noise = fit.family.encode(fit.table, fit.units), [], []
-    for draw in range(len(fit.new)):
-        chosen = measures.choose(rng, fit, draw, Table(np.zeros((count, 0)), None))
-        rows = measures.rows(rng, fit, chosen, given, rng.choice(usable, count))
-        values = np.asarray(function(rows[:, 0] if rows.shape[1] == 1 else rows), float)
-        if values.shape[:1] != (count,):
-            raise ValueError(
-                f"function gave shape {values.shape} for {count} rows. It must give a value, or an "
-                "array of them, for each row."
-            )
-        means.append(values.mean(axis=0))
-        noise.append(values.var(axis=0) / count)
-    # Each mean has its own Monte Carlo error, whose variance is taken off their spread.
-    centre, spread = np.mean(means, axis=0), np.var(means, axis=0)
-    kept = np.sqrt(np.maximum(spread - np.mean(noise, axis=0), 0) / np.where(spread > 0, spread, 1))
-    return Interval.of(centre + kept * (means - centre), level)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dpslice_jax.data.tables import Table
 from dpslice_jax.families.maths.regression import Line
-from dpslice_jax.posterior.clusters import Interval
+from dpslice_jax.posterior.intervals import Interval
 from dpslice_jax.posterior.predictive import Predictive
 
 # The ends of an interval are quantiles of this many draws, which all rows share.
@@ -20,7 +20,7 @@ def predict_response(
 ) -> Interval:
     family: Any = predictive.family
     rows.refuse(rows.gaps, "x has gaps in the covariates", "Fill them in, or drop those rows.")
-    design, support = family.design(rows.values), predictive.support
+    design = family.design(rows.values)
 
     # A new cluster's coefficients have the prior's mean.
     lines = np.vstack([predictive.draws.atoms.coefficients, family.prior_mean])
@@ -34,10 +34,5 @@ def predict_response(
         drawn["coefficient"] @ design[i : i + BLOCK].T + noise[:, None]
         for i in range(0, len(design), BLOCK)
     )
-    if support and support.bounded[family.response]:
-        # The exponential of a Student's t has no mean, so the median stands in.
-        shares = [0.5, (1 - level) / 2, (1 + level) / 2]
-        ends = np.concatenate([np.quantile(y, shares, axis=0) for y in blocks], axis=1)
-        return Interval(*support.inverse(ends, family.response))
     _, lower, upper = np.concatenate([Interval.of(y, level) for y in blocks], axis=1)
     return Interval(design @ mean, lower, upper)

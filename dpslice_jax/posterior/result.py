@@ -5,10 +5,14 @@ import functools
 import os
 from typing import Any, Self
 
+import jax
 import numpy as np
 
+from dpslice_jax._backend import settings
+from dpslice_jax._backend.identity import has_users_code
 from dpslice_jax._core import display
 from dpslice_jax._core.arguments import count, generator, probability
+from dpslice_jax._core.caller import warn
 from dpslice_jax._core.partitions import by_size, overlaps
 from dpslice_jax._core.types import Key
 from dpslice_jax.data.sites import NEW
@@ -19,10 +23,12 @@ from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import is_pairwise
 from dpslice_jax.inference import convergence, diagnostics
 from dpslice_jax.inference.draws import Draws
+from dpslice_jax.inference.users_code import behaviour
 from dpslice_jax.posterior import matching, storage, uncertainty
-from dpslice_jax.posterior.clusters import ClusterTable, Interval, cluster_table
-from dpslice_jax.posterior.frames import frame
+from dpslice_jax.posterior.clusters import ClusterTable, cluster_table
+from dpslice_jax.posterior.frames import frame, new_array, new_frame
 from dpslice_jax.posterior.groups import find_groups, relabelled
+from dpslice_jax.posterior.intervals import Interval
 from dpslice_jax.posterior.partition import best_partition
 from dpslice_jax.posterior.predictive import Predictive, dirichlet_weights, normalised
 from dpslice_jax.posterior.printing import parts_of
@@ -68,6 +74,7 @@ class Result:
         # What `at_site` chose: one site's code, or one for each row of a query.
         self._site: Any = None
         self._estimates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._as_sampled = self._behaviour()
 
     @functools.cached_property
     def converged(self) -> bool:
@@ -191,13 +198,16 @@ class Result:
     def sample_predictive(
         self, key: Key, num_samples: int = 1000, *, as_frame: bool = False
     ) -> Any:
-        """Independent new rows from the posterior predictive: (m, d), or (m,) for one column."""
+        """Independent new rows from the posterior predictive: (m, d), or (m,) for one column.
+
+        With `as_frame`, each column has the type that it came in, so one of integers is rounded.
+        """
         rows, _ = self._one_measure().sample(generator(key), count("num_samples", num_samples))
-        if as_frame:
-            origin = self._table.origin
-            names = origin.labels if origin and origin.labels else self._table.names
-            return frame(origin, dict(zip(names, rows.T, strict=True)), indexed=False)
-        return rows[:, 0] if rows.shape[1] == 1 else rows
+        return (
+            new_frame(self._table, self._support, rows)
+            if as_frame
+            else new_array(self._table, rows)
+        )
 
     def predict(self, x: Any, *, loss: str = "vi") -> np.ndarray:
         """The likeliest cluster of `partition(loss)` for each new row, or -1 for a new cluster.
@@ -250,14 +260,36 @@ class Result:
         """The data on the family's scale."""
         return self._support.fitted(self._table) if self._support else self._table
 
+    def _behaviour(self) -> dict[Any, str]:
+        """What the user's own family computes now, which can be compared under equal settings."""
+        if not has_users_code(self._family) or is_pairwise(self._family):
+            return {}
+        with settings.on_the_host():
+            example = self._family.encode(self._fitted.rows(slice(1)), self._units)
+            return {(jax.__version__, settings.current()): behaviour(self._family, example)}
+
+    def _warn_of_changed_code(self) -> None:
+        before = self._as_sampled
+        if before and any(before.get(k, now) != now for k, now in self._behaviour().items()):
+            warn(
+                f"Something that this {type(self._family).__name__} family's code reads, such as a "
+                "global variable, has changed since the posterior was sampled. This answer uses "
+                "the new value with the old draws, so it is wrong. Restore the value, or bind it "
+                "when you make the family, as in lambda p, noise=noise: ...",
+                RuntimeWarning,
+            )
+
     def _grouped(self, num_draws: int | None) -> Self:
         self._require_rows()
+        self._warn_of_changed_code()
         draws = self._kept(num_draws)
-        draws = draws if len(draws.kept) == draws.alpha.shape[1] else draws.samples(draws.kept)
+        if len(draws.kept) < (samples := draws.alpha.shape[1]):
+            draws = draws.samples(draws.kept)._replace(thinned_from=samples)
         data, gaps = self._family.encode(self._fitted, self._units), self._table.gaps
         columns = np.count_nonzero(~gaps.all(axis=0))
         groups = find_groups(draws, self._family, data, int(columns), gaps.sum(axis=1))
         found = type(self)(draws, self._family, self._units, self._table, groups, self._support)
+        found._as_sampled = self._as_sampled
         return found._at(self._site)
 
     def _at(self, site: Any) -> Self:
@@ -286,6 +318,7 @@ class Result:
 
     def _predictive(self, columns: Any = None, num_draws: int | None = None) -> Predictive:
         self._require_rows()
+        self._warn_of_changed_code()
         picked = self._table.positions(columns)
         draws = self._kept(num_draws, atoms=True)
         fit = draws, self._family, self._units, self._fitted, picked, self._support

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from dpslice_jax.data.tables import Table
 from dpslice_jax.inference.blocks import POINT_BLOCK
-from dpslice_jax.posterior.clusters import Interval
+from dpslice_jax.posterior.intervals import Interval
 from dpslice_jax.posterior.matching import Matches
 from dpslice_jax.posterior.predictive import Components, Predictive, dirichlet_weights, log_sums
 

@@ -7,7 +7,7 @@ import pytest
 import dpslice_jax as dp
 from dpslice_jax import families
 from dpslice_jax.posterior import matching
-from dpslice_jax.posterior.clusters import Interval
+from dpslice_jax.posterior.intervals import Interval
 from dpslice_jax.posterior.predictive import normalised
 from tests.cases import penguins, posterior_of, quick
 

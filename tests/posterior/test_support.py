@@ -76,8 +76,8 @@ def test_a_regressions_response_and_imputations_stay_inside():
     data, family, _ = CASES["regression"]
     data = np.vstack([np.c_[data[:, :2], np.exp(data[:, 2])], [5, 0, np.nan]])
     posterior = quick(data, family=family, support="positive")
-    median, lower, upper = posterior.predict_response(data[:, :2])
-    assert (lower > 0).all() and (lower < median).all() and (median < upper).all()
+    mean, lower, upper = posterior.predict_response(data[:, :2])
+    assert (lower > 0).all() and (lower < mean).all() and np.isfinite(upper).all()
     assert (np.array(posterior.impute(0, num_draws=100))[:, -1, 2] > 0).all()
 
 

@@ -115,10 +115,9 @@ def response(posterior: Answers, ax: Any, along: Any, column: Any, level: float)
         style.axes(ax),
     )
     share, shown = style.percent(level), x.rows[style.sample(len(x.rows))]
-    centre = "median" if law._support else "mean"
     for ends, alpha, label in (
         ((least, most), 0.15, "a new value"),
-        ((lower, upper), 0.45, f"the {centre}"),
+        ((lower, upper), 0.45, "the mean"),
     ):
         look = {"color": MODEL, "alpha": alpha, "label": f"{share} for {label}"}
         if x.levels:
@@ -135,7 +134,7 @@ def response(posterior: Answers, ax: Any, along: Any, column: Any, level: float)
         linewidths=0,
         label="data",
     )
-    ax.plot(at, mean, "_" if x.levels else "-", color=MODEL, markersize=20, label=centre)
+    ax.plot(at, mean, "_" if x.levels else "-", color=MODEL, markersize=20, label="mean")
     x.label(ax.xaxis)
     # Where there is no data the bands can be so wide that they would flatten the rest.
     seen = table.values[:, y.position]

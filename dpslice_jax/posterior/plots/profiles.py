@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dpslice_jax.posterior.clusters import ClusterTable, Interval, by_entry
+from dpslice_jax.posterior.clusters import ClusterTable, by_entry
+from dpslice_jax.posterior.intervals import Interval
 from dpslice_jax.posterior.plots import style
 from dpslice_jax.posterior.result import Result
 
