@@ -36,7 +36,10 @@ def to_arviz(posterior: Result, pointwise: bool, predictive: bool, num_draws: in
 
         if pointwise:  # with the labels summed out: given its own, a point would predict itself
             blocks = list(fit.log_density_draws(rng, table))
-            groups["log_likelihood"] = {"rows": by_chain(np.concatenate(blocks, axis=1))}
+            logs = by_chain(np.concatenate(blocks, axis=1))
+            # The checks that weigh each copy by its likelihood need one name and shape for both.
+            is_paired = predictive and len(table.names) == 1
+            groups["log_likelihood"] = {"y": logs[..., None]} if is_paired else {"rows": logs}
         if predictive:
             copies = [table.coded(rows) for rows in replicates(rng, fit, np.arange(n))]
             groups["posterior_predictive"] = {"y": by_chain(_with_gaps(table, np.stack(copies)))}
@@ -48,7 +51,10 @@ def to_arviz(posterior: Result, pointwise: bool, predictive: bool, num_draws: in
         "coords": {"column": list(table.names), "draw": draws},
         "dims": {"y": ["row", "column"], "rows": ["row"]} | {k: ["column"] for k in per_column},
     }
-    return from_groups(groups, **names)
+    found = from_groups(groups, **names)
+    if "y" in groups.get("log_likelihood", {}):  # as a coordinate, ArviZ does not count it again
+        found.log_likelihood.coords["rows"] = ("chain", "draw", "row"), logs
+    return found
 
 
 def from_groups(groups: dict[str, Any], **names: Any) -> Any:

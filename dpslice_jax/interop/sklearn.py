@@ -21,6 +21,10 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 
 __all__ = ["DirichletProcessMixture"]
 
+# The attributes whose other axes run over the columns.
+_BY_COMPONENT = "means_", "covariances_", "precisions_", "precisions_cholesky_"
+_BY_COLUMN = "mean_prior_", "covariance_prior_"
+
 
 class DirichletProcessMixture(DensityMixin, BaseEstimator):
     """A Gaussian mixture that learns how many clusters it has, by exact MCMC.
@@ -45,7 +49,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
             which treats each row as new.
         n_components_: How many clusters it has.
         weights_: (n_components_,), summing to 1.
-        means_: (n_components_, d).
+        means_: (n_components_, d). Here and below, a column with no values has NaN.
         covariances_: (n_components_, d, d), or (n_components_, d) for "diag".
         precisions_: Their inverses.
         precisions_cholesky_: Each upper triangular U, where U @ U.T is the precision.
@@ -117,6 +121,8 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         values = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
         names = getattr(self, "feature_names_in_", None)
         table = Table(values, None if names is None else tuple(names))
+        for name in _BY_COMPONENT + _BY_COLUMN:  # which another family may not set again
+            self.__dict__.pop(name, None)
         key = check_random_state(options.pop("random_state")).randint(2**31)
 
         self.posterior_ = sample(key, table, kinds[kind] if family is None else family, **options)
@@ -145,14 +151,29 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
             factors = np.triu(np.linalg.inv(np.linalg.cholesky(self.covariances_)).swapaxes(1, 2))
             self.precisions_, self.precisions_cholesky_ = factors @ factors.swapaxes(1, 2), factors
         self._describe_base(clusters.size)
+        self._restore_columns(~table.gaps.all(axis=0))
         return self
+
+    def _restore_columns(self, filled: np.ndarray) -> None:
+        """Give a column with no values its place in each attribute, with NaN there."""
+        for name in _BY_COMPONENT + _BY_COLUMN:
+            if not filled.all() and (values := getattr(self, name, None)) is not None:
+                first = int(name in _BY_COMPONENT)
+                place = (slice(None),) * first + np.ix_(*[filled] * (values.ndim - first))
+                whole = np.full(values.shape[:first] + filled.shape * (values.ndim - first), np.nan)
+                whole[place] = values[place] if values.shape == whole.shape else values
+                setattr(self, name, whole)
 
     def _describe_base(self, sizes: np.ndarray) -> None:
         """In scikit-learn's terms, in which InvGamma(shape, scale) has twice of each."""
         posterior, units = self.posterior_, self.posterior_._units
         learned = {k: v.mean(axis=(0, 1)) for k, v in posterior._draws.hyperparameters.items()}
         base = posterior._family.named() | learned
-        if "kappa" not in base or len(base["prior_mean"]) != len(units.centre):
+        if "kappa" not in base:
+            return
+        if len(base["prior_mean"]) != len(units.centre):  # then some columns are left out
+            units = units.select(np.flatnonzero(~posterior._table.gaps.all(axis=0)))
+        if len(base["prior_mean"]) != len(units.centre):
             return
         twice = 1 if "df" in base else 2
         self.mean_prior_, self.mean_precision_prior_ = (

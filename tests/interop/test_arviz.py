@@ -41,3 +41,12 @@ def test_replicated_data_is_shaped_like_the_data_and_has_the_predictive_law():
     assert exact.has_mean((copies.values[..., 0] <= 0.5).mean(axis=2), posterior.cdf(0.5).mean)
     if hasattr(az, "plot_ppc"):
         az.plot_ppc(tree, num_pp_samples=3).figure.clear()
+
+
+def test_loo_pit_takes_one_column_and_loo_counts_its_rows_once():
+    posterior = quick(num_samples=500)
+    tree = posterior.to_arviz(log_likelihood=True, posterior_predictive=True)
+    pit = az.loo_pit(tree, y="y") if hasattr(az, "plot_ppc") else az.loo_pit(tree)["y"]
+    assert np.argsort(np.ravel(pit)).tolist() == np.argsort(exact.LINE).tolist()
+    assert tree.log_likelihood["rows"].shape == (4, 500, 6)
+    assert az.loo(tree, pointwise=True).pareto_k.size == 6

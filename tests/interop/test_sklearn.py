@@ -60,3 +60,15 @@ def test_it_stands_in_for_the_variational_mixture():
 def test_bad_options_are_refused_before_sampling(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         DirichletProcessMixture(**options).fit(FRAME)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dpslice_jax.DataWarning")
+@pytest.mark.parametrize("kind", ["full", "diag"])
+def test_an_empty_column_keeps_its_place_in_every_attribute(kind):
+    data = np.random.default_rng(0).normal(size=(60, 3)) + np.array([0, np.nan, 20])
+    fit = DirichletProcessMixture(covariance_type=kind, random_state=0, **SHORT).fit(data)
+    np.testing.assert_allclose(fit.weights_ @ fit.means_, [0, np.nan, 20], atol=0.5)
+    np.testing.assert_allclose(fit.mean_prior_, [0, np.nan, 20], atol=0.5)
+    for values in (fit.covariances_[0], fit.precisions_cholesky_[0], fit.covariance_prior_):
+        assert np.isnan(values if kind == "diag" else np.diag(values)).tolist() == [0, 1, 0]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dpslice_jax._backend import settings
 from dpslice_jax._core import limits, tiles
 from dpslice_jax._core.arguments import count
 from dpslice_jax.families.maths.base import has_marginal, log_member
@@ -21,11 +22,13 @@ from dpslice_jax.interop.numpyro import effects
 from dpslice_jax.interop.numpyro.distributions import Atoms, given_partition
 from dpslice_jax.interop.numpyro.fits import Fit, partition_of
 from dpslice_jax.interop.numpyro.joint import Run
+from dpslice_jax.interop.numpyro.transition import NUTS_FIELDS
 from dpslice_jax.streams import Stream
 
 BASE_DRAWS = 16
 
 
+@settings.on_the_host()
 def to_arviz(mcmc: Any, *, log_likelihood: bool = True, num_draws: int | None = None) -> Any:
     """A finished run as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x).
 
@@ -44,12 +47,10 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = True, num_draws: int | None = 
     )
     fit, extra = fit.thinned(chosen), jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
     hidden, observed = fit.first(lambda run: (_by_label(run, fit.processes), _observed(run)))
-    names = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
+    stats = _sample_stats(extra, mcmc.last_state.nuts is not None)
     groups = {
         "posterior": {k: a for k, a in fit.recorded.items() if k not in hidden},
-        "sample_stats": {
-            names.get(k, k): a[:, chosen] for k, a in extra.items() if isinstance(a, np.ndarray)
-        },
+        "sample_stats": {name: trace[:, chosen] for name, trace in stats.items()},
         "observed_data": {k: a for k, a in observed.items() if not isinstance(a, jax.core.Tracer)},
     }
     if log_likelihood:
@@ -62,8 +63,26 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = True, num_draws: int | None = 
 
 
 def _by_label(run: Run, processes: dict[str, Any]) -> set[str]:
-    found = {f"{name}_{part}" for name in processes for part in ("labels", "atoms")}
-    return found.union(*(run.sites[k]["fn"].slot_sites for k in processes if run.is_mixture(k)))
+    found = set()
+    for name in processes:
+        own = run.sites[name]["fn"].slot_parameters if run.is_mixture(name) else ()
+        found |= {f"{name}_{part}" for part in ("labels", "atoms", *own)}
+    return found
+
+
+def _sample_stats(fields: dict[str, Any], has_nuts: bool) -> dict[str, np.ndarray]:
+    """Under ArviZ's names."""
+    names = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
+    names["adapt_state.step_size"] = "step_size"
+    found = {
+        names.get(name, name): trace
+        for name, trace in fields.items()
+        if isinstance(trace, np.ndarray) and (has_nuts or name not in NUTS_FIELDS)
+    }
+    if has_nuts:
+        found["lp"] = -found["potential_energy"]
+        found["tree_depth"] = np.log2(np.maximum(found["n_steps"], 1)).astype(int) + 1
+    return found
 
 
 def _observed(run: Run) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpslice_jax._backend import Backend, choose, devices, programs
+from dpslice_jax._backend import Backend, choose, devices, programs, settings
 from dpslice_jax._core import tiles
 from dpslice_jax.inference import growth
 from dpslice_jax.inference.driver import Progress
@@ -119,7 +119,7 @@ class Chains:
     def grow(self, capacity: int) -> None:
         def widen(atoms: np.ndarray) -> np.ndarray:
             extra = tiles.num_slots(capacity) - atoms.shape[1]
-            return np.pad(atoms, [(0, 0), (0, extra), (0, 0)], constant_values=np.nan)
+            return np.pad(atoms, [(0, 0), (0, extra), (0, 0)], constant_values=settings.blank())
 
         for i, state in enumerate(jax.device_get(self.batches)):
             drawn = {name: (labels, widen(a)) for name, (labels, a) in state.z[DRAWN].items()}
@@ -150,5 +150,5 @@ def _room(leading: tuple[int, int], like: Array, old: np.ndarray | None = None) 
     if old is None:
         return np.zeros(shape, like.dtype)
     widths = [(0, gap) for gap in np.subtract(shape, old.shape)]
-    fill = np.nan if old.dtype.kind == "f" else 0
+    fill = settings.blank() if old.dtype.kind == "f" else 0
     return np.pad(old, widths, constant_values=fill) if np.any(widths) else old

@@ -15,7 +15,10 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions import Distribution, constraints
 
 from dpslice_jax import streams
+from dpslice_jax._backend import settings
+from dpslice_jax._backend.portable import refusal
 from dpslice_jax._core import tiles
+from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
@@ -28,6 +31,7 @@ class _Site(Distribution):
     def _draw(self, key: Array) -> Array:
         raise NotImplementedError
 
+    @settings.standard()
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         if not sample_shape:
             return self._draw(key)
@@ -35,7 +39,9 @@ class _Site(Distribution):
         return drawn.reshape(*sample_shape, *drawn.shape[1:])
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
-        raise TypeError("This model has a Dirichlet process. Sample it with MCMC(DPSlice(model)).")
+        """It can be traced, for the model's graph, but not computed."""
+        message = "This model has a Dirichlet process. Sample it with MCMC(DPSlice(model))."
+        return refusal(message, value, *jax.tree.leaves(self))
 
 
 class Labels(_Site):
@@ -117,19 +123,24 @@ class MixtureRows(_Site):
     # The value that `data` was made from, and the same with its columns' names.
     observed: Any = None
     table: Any = None
-    slot_sites: tuple[str, ...] = ()  # those that record the atoms' parameters
+    prior: Any = None  # the family before its priors became sites, and its units
+    slot_parameters: tuple[str, ...] = ()  # the atoms', each of which a site records
 
     def __init__(self, family: Family, atoms: Atom, data: Data, shape: tuple[int, ...]) -> None:
         """`data` is the observed rows, or else supplies what the family does not model."""
         self.family, self.atoms, self.data = family, atoms, data
         super().__init__(shape[:1], shape[1:], validate_args=False)
 
+    @settings.standard()
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
-        if value is self.observed:  # whose gaps are known
-            return self.own_terms()
-        rows = jnp.reshape(value, (self.batch_shape[0], -1)).astype(streams.float_type())
-        data = self.family.encode(Table(rows, None), Units.plain(rows.shape[1]))
-        return pointwise(self.family, self.atoms, data)
+        data = self.data  # whose gaps are known
+        if value is not self.observed:
+            rows = jnp.reshape(value, (self.batch_shape[0], -1)).astype(streams.float_type())
+            data = self.family.encode(Table(rows, None), Units.plain(rows.shape[1]))
+        # The atoms carry the family's parameters, such as a known variance. The barrier shows
+        # the model's graph that the rows depend on them.
+        parameters = [leaf for leaf in jax.tree.leaves(self.family) if is_traced(leaf)]
+        return lax.optimization_barrier((pointwise(self.family, self.atoms, data), parameters))[0]
 
     def own_terms(self) -> Array:
         """`log_prob` of the rows that it was made with."""
@@ -154,6 +165,7 @@ def flatten(atoms: Atom) -> Array:
     return jax.vmap(lambda atom: ravel_pytree(atom)[0])(atoms)
 
 
+@settings.standard()
 def pointwise(family: Likelihood, atoms: Atom, data: Data) -> Array:
     """The log-likelihood of each point under its own atom."""
 

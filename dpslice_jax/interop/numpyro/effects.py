@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax._core import tiles
+from dpslice_jax._backend import gathers
 from dpslice_jax._core.parameters import static
 from dpslice_jax.families.custom import Custom
 from dpslice_jax.families.maths.base import Position
@@ -35,7 +35,7 @@ class Effects(Custom):
         self._check_base()
 
     def log_density(self, atom: Position, data: Array) -> Array:
-        return self.by_group(atom.position)[data[0].astype(jnp.int32)]
+        return gathers.take(self.by_group(atom.position), data[0].astype(jnp.int32))
 
 
 def by_group(terms: Terms, owners: np.ndarray, groups: int) -> Callable[[Array], Array]:
@@ -59,8 +59,10 @@ def group_sums(owners: np.ndarray, groups: int) -> Callable[[Array], Array]:
             places = np.arange(max(sizes[own].max(), 1))
             index = np.append(order, 0).take(firsts[own, None] + places, mode="clip")
             index = np.where(places < sizes[own, None], index, len(owners))
-            sums.append(jnp.sum(tiles.take(terms, index.astype(np.int32)), axis=1))
-        return jnp.concatenate(sums)[np.argsort(np.concatenate(members))]
+            sums.append(jnp.sum(gathers.take(terms, index.astype(np.int32)), axis=1))
+        return (
+            jnp.concatenate(sums).at[np.argsort(np.concatenate(members))].get(unique_indices=True)
+        )
 
     return add
 

@@ -29,8 +29,9 @@ class Fit(NamedTuple):
         kernel = getattr(mcmc, "sampler", None)
         if not isinstance(kernel, DPSlice) or mcmc.last_state is None:
             raise TypeError("Give an MCMC or a GrowingMCMC that has run a DPSlice kernel.")
-        joint, names = kernel.surveyed[mcmc.last_state.fingerprint]
-        if Fingerprint.of(joint, kernel.init_strategy) != mcmc.last_state.fingerprint:
+        fingerprint = Fingerprint.in_state(mcmc.last_state.fingerprint)
+        joint, names = kernel.surveyed[fingerprint]
+        if Fingerprint.of(joint, kernel.init_strategy) != fingerprint:
             raise ValueError(
                 "The model or its data has changed since the run. Undo that, or rerun."
             )

@@ -10,8 +10,10 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to
+from numpyro.distributions import Unit, biject_to
+from numpyro.primitives import Messenger
 
+from dpslice_jax._backend import gathers
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.rows import Rows
@@ -22,6 +24,8 @@ from dpslice_jax.interop.numpyro.sites import ROLE
 from dpslice_jax.samplers import evidence
 from dpslice_jax.samplers.state import Clusters, Model
 from dpslice_jax.streams import float_type
+
+JACOBIAN = "dp_slice log_jacobian"  # in the `infer` of a site that only carries one
 
 Free = dict[str, Array]  # the other latent sites, unconstrained
 Values = dict[str, tuple[Array, Array]]  # each process's labels and flattened atoms
@@ -75,7 +79,8 @@ class Run:
         found = {}
         for name, site in self.sites.items():
             if site["type"] == "sample" and ROLE not in site["infer"]:
-                scale = 1.0 if site["scale"] is None else site["scale"]
+                # A scale tempers a site's density, and not its change of variables.
+                scale = 1.0 if site["scale"] is None or JACOBIAN in site["infer"] else site["scale"]
                 terms = [scale * site["fn"].log_prob(site["value"]), self.log_jacobians.get(name)]
                 found[name] = jnp.concatenate([jnp.ravel(t) for t in terms if t is not None])
         return found
@@ -102,7 +107,7 @@ class Run:
         total = process.log_prior(statistics.count, number, jnp.asarray(rows.n))
         if needs_gradients(family):
             log_prior = jax.vmap(family.log_prior)
-            total += tiles.sum_below(number, lambda k: log_prior(tiles.take(given.atoms, k)))
+            total += tiles.sum_below(number, lambda k: log_prior(gathers.take(given.atoms, k)))
             if self.is_mixture(name):
                 own = tiles.take(given.atoms, labels[: self.size(name)])
                 total += jnp.sum(pointwise(family, own, self.data(name)))
@@ -139,12 +144,12 @@ class Joint:
             log_jacobians[site["name"]] = transform.log_abs_det_jacobian(position, value)
             return value
 
-        filled = handlers.substitute(self.model, substitute_fn=fill)
+        filled = handlers.substitute(_FixedKeys(self.model), substitute_fn=fill)
         return Run(handlers.trace(filled).get_trace(*self.args, **self.kwargs), log_jacobians)
 
     def at(self, sites: dict[str, Array]) -> Run:
         """At a recorded draw, in which the sites are constrained."""
-        filled = handlers.substitute(self.model, data=sites)
+        filled = handlers.substitute(_FixedKeys(self.model), data=sites)
         return Run(handlers.trace(filled).get_trace(*self.args, **self.kwargs), {})
 
     def start(self, key: Array, strategy: Callable[..., Any]) -> tuple[Run, Free]:
@@ -158,7 +163,7 @@ class Joint:
             latent = site["type"] == "sample" and not site["is_observed"] and role is None
             return strategy(site) if latent and not site["fn"].support.is_discrete else None
 
-        filled = handlers.substitute(handlers.seed(self.model, key), substitute_fn=fill)
+        filled = handlers.substitute(handlers.seed(_FixedKeys(self.model), key), substitute_fn=fill)
         sites = handlers.trace(filled).get_trace(*self.args, **self.kwargs)
         free = {
             name: biject_to(site["fn"].support).inv(jnp.asarray(site["value"], float_type()))
@@ -177,6 +182,23 @@ class Joint:
         return terms
 
 
+def fixed_key() -> Array:
+    """The same under any default generator."""
+    return jax.random.key(0, impl="threefry2x32")
+
+
+class _FixedKeys(Messenger):
+    """Gives a model the same keys in every execution, so that a `param` or a `module` that starts
+    at random is one constant throughout a run."""
+
+    count = 0
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "prng_key" and message["value"] is None:
+            message["value"] = jax.random.fold_in(fixed_key(), self.count)
+            self.count += 1
+
+
 def _in_scan(site: dict[str, Any], transform: Any, positions: Array, turn: Array) -> Array:
     """A site's value in one turn of NumPyro's `scan`, which only sites can carry results out of."""
     stacked = positions.ndim > len(transform.inverse_shape(site["fn"].shape()))
@@ -184,7 +206,9 @@ def _in_scan(site: dict[str, Any], transform: Any, positions: Array, turn: Array
     value = transform(position)
     log_jacobian = transform.log_abs_det_jacobian(position, value)
     batch = value.shape[: value.ndim - len(site["fn"].event_shape)]
-    numpyro.factor(f"_{site['name']}_log_jacobian", log_jacobian.reshape(*batch, -1).sum(axis=-1))
+    factor = Unit(log_jacobian.reshape(*batch, -1).sum(axis=-1))
+    nothing, name = jnp.zeros(factor.shape()), f"_{site['name']}_log_jacobian"
+    numpyro.sample(name, factor, obs=nothing, infer={"is_auxiliary": True, JACOBIAN: True})
     return value
 
 

@@ -10,15 +10,21 @@ from jax import Array
 from numpyro.infer import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
-from dpslice_jax._backend import Backend, anywhere
+from dpslice_jax._backend import Backend, anywhere, settings
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax.interop.numpyro import nuts
 from dpslice_jax.interop.numpyro.faults import stop_on_fault
 from dpslice_jax.interop.numpyro.joint import Joint
-from dpslice_jax.interop.numpyro.starting import Fingerprint
+from dpslice_jax.interop.numpyro.starting import Fingerprint, Watch
 from dpslice_jax.interop.numpyro.survey import Found, survey
-from dpslice_jax.interop.numpyro.transition import DRAWN, DPSliceState, Transition, free_of
+from dpslice_jax.interop.numpyro.transition import (
+    DRAWN,
+    NUTS_FIELDS,
+    DPSliceState,
+    Transition,
+    free_of,
+)
 
 
 class DPSlice(MCMCKernel):
@@ -56,7 +62,9 @@ class DPSlice(MCMCKernel):
         self._split_merge, self.init_strategy, self._options = split_merge, init_strategy, options
         # The model with the arguments of each run, for `from_numpyro`.
         self.surveyed: dict[Fingerprint, tuple[Joint, dict[str, Found]]] = {}
-        self._prepared: Any = None  # what the next two are for
+        self._watch = Watch()
+        self._prepared: Any = None  # what the next three are for
+        self.fingerprint: Any = None
         self.transition: Any = None
         self.begin: Any = None
 
@@ -66,11 +74,12 @@ class DPSlice(MCMCKernel):
 
     @property
     def default_fields(self) -> tuple[str, ...]:
-        return ("z", "diverging")
+        return ("z", "diverging", *NUTS_FIELDS)
 
     def get_diagnostics_str(self, state: DPSliceState) -> str:
         return ", ".join(f"{state.z[f'{name}_num_clusters']} clusters" for name in state.processes)
 
+    @settings.standard()
     def init(
         self,
         rng_key: Array,
@@ -89,21 +98,26 @@ class DPSlice(MCMCKernel):
             raise TypeError("DPSlice checks the model on its data first. Call run outside jit.")
         with jax.core.eval_context():  # which steps out of the vmap or pmap over chains
             wanted = Fingerprint.of(joint, self.init_strategy), num_warmup, self.capacity
-            if wanted == self._prepared:
+            self._watch.watched = wanted, repr(settings.blank())
+            if self._watch.watched == self._prepared:
                 return
             processes = survey(joint, self.init_strategy)
         self.transition = Transition(processes, self._split_merge, self._options)
-        start = functools.partial(self.transition.start, joint, *wanted, self.init_strategy)
-        self.begin, self._prepared = jax.jit(start), wanted
-        self.surveyed[wanted[0]] = joint, processes
+        start = functools.partial(
+            self.transition.start, joint, self._watch, *wanted, self.init_strategy
+        )
+        self.begin, self._prepared = jax.jit(start), self._watch.watched
+        self.surveyed[wanted[0]], self.fingerprint = (joint, processes), wanted[0]
         # A warm-up and the run after it are compiled apart, but then traced only once.
         self._traced = jax.jit(functools.partial(self.transition.step, joint), static_argnums=0)
 
+    @settings.standard()
     def sample(self, state: DPSliceState, model_args: Any, model_kwargs: Any) -> DPSliceState:
+        state = self.marked(state)
         leaves, structure = jax.tree.flatten((tuple(model_args), model_kwargs or {}))
         traced = {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}
         known, step, traced_step = (
-            self.surveyed[self._prepared[0]][0],
+            self.surveyed[self.fingerprint][0],
             self.transition.step,
             self._traced,
         )
@@ -124,11 +138,17 @@ class DPSlice(MCMCKernel):
         fault = stop_on_fault(state.capacity, moved.fault, moved.needed)
         return moved._replace(fault=fault, rng_key=state.rng_key)
 
+    def marked(self, state: DPSliceState) -> DPSliceState:
+        """With the fingerprint of the model as it is now, which a warm state may lack."""
+        self.transition.check_sizes(state.z)
+        return state._replace(fingerprint=0 * state.fingerprint + self.fingerprint.words)
+
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
         joint = Joint(self.model, model_args, model_kwargs or {})
 
         @jax.jit  # or `MCMC` would compile each of its operations apart
         def postprocess(z: dict[str, Any]) -> dict[str, Array]:
+            self.transition.check_sizes(z)
             sites = joint.run(free_of(z), z[DRAWN]).sites
             return {
                 name: site["value"]

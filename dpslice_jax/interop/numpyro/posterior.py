@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from dpslice_jax._backend import settings
 from dpslice_jax._core.parameters import Parameters, checked
 from dpslice_jax._core.types import float_type
 from dpslice_jax.api.posterior import Posterior
@@ -19,6 +20,7 @@ from dpslice_jax.families.custom import Custom
 from dpslice_jax.families.maths.base import needs_gradients
 from dpslice_jax.inference.chunk import label_type
 from dpslice_jax.inference.draws import Draws
+from dpslice_jax.inference.methods import warn_if_too_few
 from dpslice_jax.interop.numpyro.distributions import given_partition
 from dpslice_jax.interop.numpyro.fits import Fit, partition_of
 from dpslice_jax.interop.numpyro.in_model import InModel
@@ -30,6 +32,7 @@ from dpslice_jax.streams import Stream
 BANDWIDTH = 0.5
 
 
+@settings.on_the_host()
 def from_numpyro(mcmc: Any, name: str, *, bandwidth: float | None = None) -> Posterior:
     """One `dp_mixture` or `dp_effects` of a finished run, with its partition, densities and plots.
 
@@ -80,6 +83,7 @@ def from_numpyro(mcmc: Any, name: str, *, bandwidth: float | None = None) -> Pos
         method="numpyro",
         num_iterations=int(np.max(mcmc.last_state.i)),
     )
+    warn_if_too_few(process, draws.process_parameters.get(SIZE))
     return Posterior(draws, family, Units.plain(table.values.shape[1]), table)
 
 

@@ -10,11 +10,12 @@ from jax import Array
 from numpyro.diagnostics import print_summary
 from numpyro.infer import MCMC
 
+from dpslice_jax._backend import programs, settings
 from dpslice_jax.inference.driver import drive, progress_bar
 from dpslice_jax.interop.numpyro.chains import Chains, run_call
 from dpslice_jax.interop.numpyro.joint import Joint
 from dpslice_jax.interop.numpyro.kernel import DPSlice, key_words
-from dpslice_jax.interop.numpyro.transition import DPSliceState
+from dpslice_jax.interop.numpyro.transition import NUTS_FIELDS, DPSliceState
 
 
 class GrowingMCMC(MCMC):
@@ -128,6 +129,8 @@ class GrowingMCMC(MCMC):
             lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), self._records
         )
 
+    @settings.on_the_host()
+    @programs.traced_once()
     def _run(self, key: Any, joint: Joint, fields: Any, given: Any, first: int, last: int) -> None:
         self._args, self._kwargs = joint.args, joint.kwargs  # which ArviZ reads
         number, is_single = self.num_chains, self.num_chains == 1
@@ -137,7 +140,7 @@ class GrowingMCMC(MCMC):
         if not is_single and sizes != {(number,)}:
             raise ValueError("A batch of keys, and init_params, need a leading axis of num_chains.")
         states = self.sampler.init(key, self.num_warmup, given, joint.args, joint.kwargs)
-        states = states if self._warm is None else self._warm
+        states = states if self._warm is None else self.sampler.marked(self._warm)
         states = jax.device_get(states._replace(rng_key=key_words(key)))
         states = jax.tree.map(lambda a: a[None], states) if is_single else states
 
@@ -155,7 +158,11 @@ class GrowingMCMC(MCMC):
             return self._call[1]
         postprocess = self.postprocess_fn or self.sampler.postprocess_fn(joint.args, joint.kwargs)
         dropped = {name.removeprefix("~z.") for name in extra_fields if name.startswith("~z.")}
-        fields = ["diverging", *(name for name in extra_fields if not name.startswith("~"))]
+        fields = [
+            "diverging",
+            *NUTS_FIELDS,
+            *(name for name in extra_fields if not name.startswith("~")),
+        ]
 
         def record(state: DPSliceState) -> dict[str, Any]:
             sites = {k: v for k, v in postprocess(state.z).items() if k not in dropped}

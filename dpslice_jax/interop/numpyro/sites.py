@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from dpslice_jax._backend import gathers, settings
 from dpslice_jax._core import tiles
 from dpslice_jax._core.arguments import count, is_integer
 from dpslice_jax._core.parameters import Parameters, Prior
@@ -36,6 +37,7 @@ class Mixture(NamedTuple):
     atoms: dict[str, Array]  # each (slots, ...), and NaN from H on
 
 
+@settings.standard()
 def dp_mixture(
     name: str,
     family: Any,
@@ -96,7 +98,7 @@ def dp_mixture(
             "Inside NumPyro, MultivariateNormal cannot take rows with gaps. Use DiagonalNormal, "
             "which sums them out, or dp.sample."
         )
-    priors = working.hyperpriors()
+    priors, as_given = working.hyperpriors(), working
     working = _with_sites(name, working)
 
     labels, atoms = _process(name, working, data, checked_process(alpha, process), n)
@@ -105,15 +107,17 @@ def dp_mixture(
     shape = (len(labels), *tail)
     rows = MixtureRows(working, tiles.take(atoms, labels), data, shape)
     rows.observed = None if obs is None else table.values.reshape(shape)
-    rows.table = table
+    rows.table, rows.prior = table, (as_given, units)
     value = numpyro.sample(name, rows, obs=rows.observed, infer={ROLE: "rows"})
 
     number = numpyro.deterministic(f"{name}_num_clusters", jnp.max(labels) + 1)
 
     def record(parameter: str, values: Array) -> Array:
         live = (jnp.arange(len(values)) < number).reshape(-1, *[1] * (values.ndim - 1))
-        rows.slot_sites += (f"{name}_{parameter}",)
-        return numpyro.deterministic(f"{name}_{parameter}", jnp.where(live, values, jnp.nan))
+        rows.slot_parameters += (parameter,)
+        return numpyro.deterministic(
+            f"{name}_{parameter}", jnp.where(live, values, settings.blank())
+        )
 
     described = working.describe(atoms, units)
     clash = {"value", *priors}  # such as Poisson's rate, which its prior has too
@@ -121,6 +125,7 @@ def dp_mixture(
     return Mixture(value, labels, number, recorded)
 
 
+@settings.standard()
 def dp_effects(
     name: str, base: Any, alpha: Any = ONE, *, size: int, process: Process | None = None
 ) -> Any:
@@ -144,7 +149,7 @@ def dp_effects(
         name, family, example, checked_process(alpha, process), count("size", size)
     )
     numpyro.deterministic(f"{name}_num_clusters", jnp.max(labels) + 1)
-    own = tiles.take(atoms, labels)
+    own = gathers.take(atoms, labels)
     for key, values in family.describe(own, Units.plain(1)).items():
         numpyro.deterministic(name if key == "value" else f"{name}_{key}", values)
     return jax.vmap(family.parameters)(own)

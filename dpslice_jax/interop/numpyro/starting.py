@@ -1,8 +1,6 @@
 """Where a chain over a model starts, and telling when the model or its data has changed."""
 
 import dataclasses
-import hashlib
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,38 +9,72 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dpslice_jax._backend import identity, settings
 from dpslice_jax._core import tiles
 from dpslice_jax.families.maths.base import has_marginal
-from dpslice_jax.interop.numpyro.joint import Free, Joint
+from dpslice_jax.inference.users_code import formulas, urn
+from dpslice_jax.interop.numpyro.distributions import Labels, MixtureRows
+from dpslice_jax.interop.numpyro.joint import Free, Joint, fixed_key
 from dpslice_jax.interop.numpyro.sites import ROLE
 
 # As many as NUTS tries.
 ATTEMPTS = 100
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Fingerprint:
-    """Of all that a model computes. As part of a state, it makes JAX trace a changed model anew."""
+    """Of all that a model computes, with its data."""
 
-    digest: str
+    digest: bytes  # of four words
 
     @classmethod
     def of(cls, joint: Joint, strategy: Callable[..., Any]) -> "Fingerprint":
         def everything() -> Any:
-            run, _ = joint.start(jax.random.key(0), strategy)
-            ours = [s["fn"] for s in run.sites.values() if ROLE in s.get("infer", {})]
-            rows = [law.own_terms() for law in ours if hasattr(law, "own_terms")]
-            return run.terms(), jax.tree.leaves(ours), rows
+            run, _ = joint.start(fixed_key(), strategy)
+            found = [
+                run.terms(),
+                [s["value"] for s in run.sites.values() if s["type"] == "deterministic"],
+            ]
+            for site in run.sites.values():
+                law, role = site.get("fn"), site.get("infer", {}).get(ROLE)
+                found.append(jax.tree.leaves(law) if role else [])
+                if isinstance(law, MixtureRows):
+                    found.append(law.own_terms())
+                    if identity.has_users_code(law.family):
+                        found.append(formulas(law.family, law.data))
+                elif isinstance(law, Labels):
+                    found.append(urn(law.process))
+            return found
 
-        traced = jax.make_jaxpr(everything)()
-        digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced)).encode())
-        for leaf in jax.tree.leaves((traced.consts, joint.args, joint.kwargs)):
-            if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-                leaf = jax.random.key_data(leaf)
-            if hasattr(leaf, "__array__"):
-                digest.update(np.asarray(leaf).tobytes())
-        return cls(digest.hexdigest())
+        with settings.standard(), settings.unchecked():
+            digest = identity.traced_digest(everything, joint.args, joint.kwargs)
+        return cls(bytes.fromhex(digest)[:16])
+
+    @classmethod
+    def in_state(cls, words: Any) -> "Fingerprint":
+        """Of a state, or of the first of a batch."""
+        return cls(np.asarray(words).tobytes()[:16])
+
+    @property
+    def words(self) -> np.ndarray:
+        return np.frombuffer(self.digest, np.uint32)
+
+
+@jax.tree_util.register_pytree_node_class
+class Watch:
+    """A pytree with no arrays, whose structure changes whenever a kernel's model does.
+
+    Every state holds its kernel's. So JAX traces a changed model anew, even from an old state.
+    """
+
+    watched: Any = None
+
+    def tree_flatten(self) -> tuple[tuple[()], Any]:
+        return (), (self, self.watched)
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, _: Any) -> "Watch":
+        return structure[0]
 
 
 def find_start(joint: Joint, key: Array, strategy: Callable[..., Any], names: list[str]) -> Free:

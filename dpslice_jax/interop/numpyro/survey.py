@@ -11,7 +11,7 @@ from numpyro.ops.provenance import eval_provenance
 
 from dpslice_jax._backend import ARRAYS
 from dpslice_jax.data.tables import some
-from dpslice_jax.inference import starts
+from dpslice_jax.inference import prior_conflict, starts
 from dpslice_jax.interop.numpyro import effects
 from dpslice_jax.interop.numpyro.joint import Free, Given, Joint, Run, Values, is_latent
 from dpslice_jax.interop.numpyro.sites import ROLE
@@ -46,6 +46,8 @@ def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Found]:
         names = _checked_names(run)
         seen.update({n: (run.size(n), run.is_mixture(n) and run.model(n).family) for n in names})
         most.update({name: run.model(name).process.most_clusters for name in names})
+        for rows in (run.sites[name]["fn"] for name in filter(run.is_mixture, names)):
+            prior_conflict.before_sampling(*rows.prior, rows.table)
         values = {name: run.values(name) for name in names}
         return free, values, {name: run.data(name) for name in names}
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpslice_jax._backend import ARRAYS, Backend
+from dpslice_jax._backend import ARRAYS, Backend, settings
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import float_type
 from dpslice_jax.families.maths.base import Position, has_marginal
@@ -18,16 +18,18 @@ from dpslice_jax.interop.numpyro import effect_steps, effects, nuts
 from dpslice_jax.interop.numpyro.distributions import flatten
 from dpslice_jax.interop.numpyro.faults import COUPLED, FINE, NO_DENSITY, NOT_FINITE, OVERFLOW
 from dpslice_jax.interop.numpyro.joint import Free, Given, Joint, Values, values_of
-from dpslice_jax.interop.numpyro.starting import Fingerprint, find_start
+from dpslice_jax.interop.numpyro.starting import Fingerprint, Watch, find_start
 from dpslice_jax.interop.numpyro.survey import Found
 from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.kernel import Outcome
 from dpslice_jax.samplers.state import Model, State, initial_state
-from dpslice_jax.streams import Stream, from_key, index, threefry
+from dpslice_jax.streams import Stream, as_key, from_key, index, threefry
 
 # In the state's `z`, the recorded labels and atoms. Keeping them under one key that is no site
 # keeps them out of `print_summary`.
 DRAWN = "dp_slice"
+# What every run records of NUTS. They are 0 if it has nothing to move.
+NUTS_FIELDS = "potential_energy", "energy", "accept_prob", "num_steps", "step_size"
 
 
 class DPSliceState(NamedTuple):
@@ -38,14 +40,17 @@ class DPSliceState(NamedTuple):
     fault: Array  # () int32, one of those in `faults`
     needed: Array  # () the most components that a process needed
     rng_key: Any  # which stays as it is, and is folded with `i`
-    fingerprint: Fingerprint
+    fingerprint: Array  # (4,) uint32; of the model and the data that the last iteration saw
+    watch: Watch
     i: Array  # () int32, the iterations so far
 
     def __getattr__(self, name: str) -> Any:
         """NUTS's fields, such as `num_steps`, for `extra_fields`."""
-        if name.startswith("_") or self.nuts is None:
+        if name.startswith("_") or (self.nuts is None and name not in NUTS_FIELDS):
             raise AttributeError(name)
-        return getattr(self.nuts, name)
+        if self.nuts is None:
+            return jnp.zeros_like(self.fault)
+        return getattr(self.nuts.adapt_state if name == "step_size" else self.nuts, name)
 
     @property
     def capacity(self) -> int:
@@ -62,6 +67,7 @@ class Transition:
     def start(
         self,
         joint: Joint,
+        watch: Watch,
         fingerprint: Fingerprint,
         num_warmup: int,
         capacity: int,
@@ -69,9 +75,10 @@ class Transition:
         key: Array,
         given_free: Any,
     ) -> DPSliceState:
-        for_labels, for_atoms = from_key(key).split(2)
-        free = find_start(joint, key, strategy, list(self.processes)) | (given_free or {})
-        values = {name: joint.start(key, strategy)[0].values(name) for name in self.processes}
+        for_labels, for_atoms, for_sites = from_key(key).split(3)
+        seed = as_key(for_sites)  # which NumPyro takes, whatever kind the user's key is
+        free = find_start(joint, seed, strategy, list(self.processes)) | (given_free or {})
+        values = {name: joint.start(seed, strategy)[0].values(name) for name in self.processes}
         run, chains, given = joint.run(free, values), {}, {}
         for i, (name, process) in enumerate(self.processes.items()):
             model, clusters = run.model(name), int(process.starts.max()) + 1
@@ -95,8 +102,10 @@ class Transition:
         z = _z(free, {name: (own.labels, flatten(own.atoms)) for name, own in chains.items()})
         zero = jnp.int32(0)
         others = self.nuts.start(free, given, num_warmup)
-        return DPSliceState(z, chains, others, jnp.array(False), zero, zero, key, fingerprint, zero)
+        marks = jnp.asarray(fingerprint.words), watch
+        return DPSliceState(z, chains, others, jnp.array(False), zero, zero, key, *marks, zero)
 
+    @jax.default_matmul_precision("highest")  # which is not a GPU's default
     def step(self, joint: Joint, backend: Backend, state: DPSliceState) -> DPSliceState:
         """After a fault, nothing else has changed. The state's key is given as its words."""
         # With effects NUTS always has a scatter, and would be traced twice to find that out.
@@ -127,6 +136,14 @@ class Transition:
             if has_marginal(model.family):
                 drawn[name] = draw.labels, draw.atoms
         return backend.compile(_finish, state, free, others, swept, drawn, faults)
+
+    def check_sizes(self, z: dict[str, Any]) -> None:
+        have = {name: labels.shape[-1] for name, (labels, _) in z[DRAWN].items()}
+        if have != (wanted := {name: found.size for name, found in self.processes.items()}):
+            raise ValueError(
+                f"The chain's state has labels for {have} rows or groups, but the model now has "
+                f"{wanted}. Set mcmc.post_warmup_state = None, to warm up on this data."
+            )
 
     def _others(self, joint: Joint, backend: Backend, state: DPSliceState) -> tuple[Any, ...]:
         """The sweeps' stream, NUTS's state, the processes' clusters and atoms, and any fault."""
@@ -208,7 +225,7 @@ def _z(free: Free, drawn: Values) -> dict[str, Any]:
 
     def padded(name: str, labels: Array, atoms: Array) -> tuple[Array, Array]:
         live = tiles.slots_from(0, len(atoms)) < numbers[name]
-        return labels, jnp.where(live[:, None], atoms, jnp.nan)
+        return labels, jnp.where(live[:, None], atoms, settings.blank())
 
     clusters = {f"{name}_num_clusters": number for name, number in numbers.items()}
     return free | clusters | {DRAWN: {name: padded(name, *both) for name, both in drawn.items()}}
