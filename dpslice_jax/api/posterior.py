@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from dpslice_jax._backend import settings
 from dpslice_jax._core.arguments import count, probability
 from dpslice_jax.interop.arviz import to_arviz
 from dpslice_jax.posterior import storage
@@ -101,6 +102,7 @@ class Posterior(SiteAnswers):
         return to_arviz(self, log_likelihood, posterior_predictive, num_draws)
 
 
+@settings.on_the_host()
 def load(path: str | os.PathLike[str], family: Any = None) -> Posterior:
     """Read a posterior that `Posterior.save` wrote. No code in the file is run.
 

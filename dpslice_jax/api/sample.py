@@ -1,14 +1,15 @@
 """`dp.sample`: from data to a posterior."""
 
-import warnings
 from typing import Any
 
+from dpslice_jax._backend import settings
 from dpslice_jax._core.arguments import count, seed_of
+from dpslice_jax._core.caller import warn
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Key
 from dpslice_jax.api.posterior import Posterior
 from dpslice_jax.families.base import log_jacobians
-from dpslice_jax.inference import convergence, diagnostics, growth, run_length
+from dpslice_jax.inference import convergence, diagnostics, growth, prior_conflict, run_length
 from dpslice_jax.inference.chains import Chains
 from dpslice_jax.inference.checkpoint import Checkpoint, as_first_read, saved_lengths
 from dpslice_jax.inference.draws import Draws
@@ -36,9 +37,11 @@ from dpslice_jax.inference.recording import Recorder, Schedule, draws_in_budget
 from dpslice_jax.inference.starts import initial_states, starting_labels
 from dpslice_jax.processes import DirichletProcess
 from dpslice_jax.processes.base import Process
+from dpslice_jax.processes.finite_mixture import SIZE
 from dpslice_jax.streams import Stream
 
 
+@settings.on_the_host()
 def sample(
     key: Key,
     data: Any,
@@ -138,7 +141,7 @@ def sample(
     num_warmup, num_samples, thin, adaptive = lengths
     table = read_observations(layout.own_rows(data) if layout else data, family, process)
     process = without_sites(process)
-    table = as_first_read(table, checkpoint)
+    table = as_first_read(table, data, family, checkpoint)
     if keep_labels is not None:
         keep_labels = min(count("keep_labels", keep_labels, least=0), num_samples)
     run_length.check_size(num_chains, num_samples, len(table.values), kept=keep_labels or 0)
@@ -151,6 +154,8 @@ def sample(
     model, units, _, encoded = prepared = build_model(fitted, family, sampled, whole)
     review(table, prepared.family)
     refuse_impossible_rows(prepared)
+    named = fitted._replace(columns=support.names(table.names)) if support else fitted
+    prior_conflict.before_sampling(prepared.family, units, named)
     kernel = choose_kernel(method, split_merge, model)
     root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
 
@@ -194,7 +199,7 @@ def sample(
         }
         checkpoint = Checkpoint(checkpoint, prepared, family, settings, adaptive)
     chain = root, kernel, model
-    placement = MeshPlacement(*chain, layout) if layout else place(*chain)
+    placement = MeshPlacement(*chain, layout) if layout else place(*chain, num_chains)
     chains = Chains(placement, states, schedule, limit, checkpoint)
 
     log_jacobian = log_jacobians(prepared.family, units, table).sum()
@@ -225,10 +230,11 @@ def sample(
     draws = draws_of(recorder)
     if truncation:
         warn_if_binding(draws.num_clusters, truncation, placement.total)
-    warn_if_too_few(process, draws.num_clusters)
+    prior_conflict.after_sampling(prepared.family, units, fitted, draws)
+    warn_if_too_few(process, draws.process_parameters.get(SIZE))
     if not adaptive or chains.interrupted:
         diagnostics.warn_of(diagnostics.find_problems(draws))
     elif not next_round(recorder) and unfinished(recorder):
         message = convergence.explanation(draws, prepared.family)
-        warnings.warn(message, diagnostics.ConvergenceWarning, stacklevel=2)
+        warn(message, diagnostics.ConvergenceWarning)
     return Posterior(draws, prepared.family, units, table, support=support)

@@ -1,11 +1,11 @@
 """The chains of one run, as a job for the driver."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
+from dpslice_jax._core.caller import warn
 from dpslice_jax.inference.checkpoint import Checkpoint
 from dpslice_jax.inference.chunk import LONGEST_CHUNK, Chunk
 from dpslice_jax.inference.driver import Progress, drive, progress_bar
@@ -49,10 +49,9 @@ class Chains:
                 if not self.recorder.num_samples:
                     raise  # still in warm-up: there is nothing to give back
                 self.interrupted = True
-                warnings.warn(
+                warn(
                     f"Interrupted: returning the first {self.recorder.num_samples} of "
                     f"{self.recorder.schedule.num_samples} draws of each chain.",
-                    stacklevel=3,
                 )
         return self.recorder
 

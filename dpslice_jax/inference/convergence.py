@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from dpslice_jax.data.tables import some
 from dpslice_jax.families.base import Family
@@ -17,15 +18,21 @@ R_HAT_LIMIT = 1.01
 FEWEST_LABEL_DRAWS, FULL_LABEL_DRAWS = 100, 1000
 
 
+# Independent draws pass if they are asked to count as this share of their number, and for an R-hat
+# that they exceed so seldom.
+SHOWN_SHARE, FALSE_ALARM = 0.4, 1e-3
+
+
 class Measure(NamedTuple):
     name: str
     r_hat: float
     ess: float
     target: float
+    limit: float = R_HAT_LIMIT
 
     @property
     def passes(self) -> bool:
-        return self.r_hat <= R_HAT_LIMIT and self.ess >= self.target
+        return self.r_hat <= self.limit and self.ess >= self.target
 
     def __str__(self) -> str:
         return f"{self.name} has R-hat {self.r_hat:.3f} and {self.ess:.0f} effective draws"
@@ -33,15 +40,27 @@ class Measure(NamedTuple):
 
 def measures(draws: Draws) -> Iterator[Measure]:
     """The cheapest first."""
-    for name, trace in draws.watched.items():
-        yield Measure(name, r_hat(trace), effective_draws(trace), draws.target_ess)
     chains, kept = draws.labels.shape[:2]
+    of_traces = draws.target_ess, R_HAT_LIMIT
+    of_labels = draws.target_ess * min(1, chains * kept / FULL_LABEL_DRAWS), _limit(chains, kept)
+    if kept < (samples := draws.thinned_from or draws.alpha.shape[1]):
+        share = max(SHOWN_SHARE, draws.target_ess / (chains * samples))
+        of_labels = min(of_labels[0], share * chains * kept), of_labels[1]
+    if draws.thinned_from and kept >= FEWEST_LABEL_DRAWS:
+        of_traces = of_labels
+    for name, trace in draws.watched.items():
+        yield Measure(name, r_hat(trace), effective_draws(trace), *of_traces)
     if kept >= FEWEST_LABEL_DRAWS:
         traces = agreement.distance_traces(draws.labels)
-        target = draws.target_ess * min(1, chains * kept / FULL_LABEL_DRAWS)
-        yield Measure(
-            "partition", max(map(r_hat, traces)), min(map(effective_draws, traces)), target
-        )
+        worst = max(map(r_hat, traces)), min(map(effective_draws, traces))
+        yield Measure("partition", *worst, *of_labels)
+
+
+def _limit(chains: int, draws: int) -> float:
+    """On R-hat. The variance of independent half chains' means has a chi-squared law."""
+    degrees = 2 * chains - 1
+    excess = (chdtri(degrees, FALSE_ALARM) / degrees - 1) / max(draws // 2, 1)
+    return max(R_HAT_LIMIT, float(np.sqrt(1 + excess)))
 
 
 def has_converged(draws: Draws) -> bool:
@@ -68,4 +87,9 @@ def explanation(draws: Draws, family: Family) -> str:
     least = np.nanmin([draws.target_ess, *(m.ess for m in measures(draws))])
     doublings = np.clip(np.ceil(np.log2(2 * draws.target_ess / least)), 1, 6)
     wanted = max(draws.num_iterations or 0, 2500) * 2 ** int(doublings)
-    return " ".join([*sentences, f"Try max_iterations={wanted:_}.", family.advice]).strip()
+    mend = f"Try max_iterations={wanted:_}."
+    # However long it is, a run returns so many draws, and they never all count.
+    if draws.target_ess > 2 * SHOWN_SHARE * draws.alpha.size:
+        chains = np.ceil(draws.target_ess / SHOWN_SHARE / draws.alpha.shape[1])
+        mend = f"{mend[:-1]} and num_chains={chains:.0f}, since target_ess is nearly all the draws."
+    return " ".join([*sentences, mend, family.advice]).strip()

@@ -1,11 +1,11 @@
 """The summary of a run, and the warning that its chains plainly disagree."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
 from dpslice_jax._core import display
+from dpslice_jax._core.caller import warn
 from dpslice_jax.inference import convergence
 from dpslice_jax.inference.agreement import Agreement, compare_partitions
 from dpslice_jax.inference.chain_statistics import r_hat
@@ -114,7 +114,7 @@ def find_problems(draws: Draws) -> tuple[str, ...]:
 
 def warn_of(problems: tuple[str, ...]) -> None:
     if problems:
-        warnings.warn(_advice(problems), ConvergenceWarning, stacklevel=3)
+        warn(_advice(problems), ConvergenceWarning)
 
 
 def _problems(r_hats: dict[str, float], agreement: Agreement) -> tuple[str, ...]:

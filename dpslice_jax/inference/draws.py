@@ -40,6 +40,7 @@ class Draws(NamedTuple):
     num_iterations: int | None = None  # of each chain, if known
     target_ess: float = 400.0
     tables: np.ndarray | None = None  # (cluster,) over all sites, if the rows have sites
+    thinned_from: int | None = None  # each chain's draws, if only those with labels are left
 
     def to_arrays(self, prefix: str) -> trees.Arrays:
         """All but the atoms, whose names depend on the family."""

@@ -11,6 +11,7 @@ from dpslice_jax.inference import growth
 # Ctrl-C and the progress bar wait for a chunk, so chunks aim to take this long.
 CHUNK_SECONDS = 0.5
 QUIET_SECONDS = 3.0
+COMPILING = "Compiling"
 
 
 class Progress(NamedTuple):
@@ -42,10 +43,15 @@ def drive(job: Job, first: int, total: int, bar: Any) -> None:
         while first < total:
             began = time.perf_counter()
             done, needed, alpha = job.advance(first, min(length, total - first))
+            if not bar.disable and bar.desc.startswith(COMPILING):
+                bar.set_description("Sampling", refresh=False)
+                bar.unpause()  # so that its estimate leaves out the time to compile
             length = _next_length(done, job.slowest(time.perf_counter() - began))
             first += done
             bar.update(done)
             if needed:
+                if not bar.disable:
+                    bar.set_description(COMPILING, refresh=False)
                 job.grow(growth.next_capacity(job.capacity, needed, job.limit, alpha))
 
 
@@ -63,4 +69,4 @@ def progress_bar(total: int, shown: bool | None, done: int = 0) -> Any:
         from tqdm.auto import tqdm
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     hidden, delay = (not watched, QUIET_SECONDS) if shown is None else (not shown, 0)
-    return tqdm(total=total, initial=done, disable=hidden, delay=delay, desc="Sampling")
+    return tqdm(total=total, initial=done, disable=hidden, delay=delay, desc=COMPILING)

@@ -1,5 +1,6 @@
 """Runs that set their own length. They use the paper's sampler, which needs several rounds."""
 
+import re
 import sys
 import warnings
 
@@ -80,6 +81,18 @@ def test_chains_that_differ_only_in_their_partitions_have_not_converged():
     assert "give the rows 59." in message and "take logs" in message
 
 
+def test_independent_draws_pass_when_only_100_keep_their_labels():
+    def converged(seed, moved=0):
+        labels = np.tile(np.arange(30) // 10, (4, 100, 1))
+        labels[..., :8] = np.random.default_rng(seed).integers(3, size=(4, 100, 8))
+        labels[0, :, 30 - moved :] = 0
+        traces = dict.fromkeys(("num_clusters", "alpha", "log_likelihood"), np.ones((4, 1000)))
+        return posterior_of(labels, kept=np.arange(0, 1000, 10), **traces).converged
+
+    assert sum(map(converged, range(50))) >= 48
+    assert not converged(0, moved=2)
+
+
 def test_given_lengths_are_obeyed_and_draw_no_warning_for_being_short():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -127,6 +140,21 @@ def test_a_bar_appears_unasked_only_in_a_terminal_and_after_a_while(monkeypatch,
         monkeypatch.setattr(driver, "QUIET_SECONDS", seconds)
         quick(progress=progress)
         assert ("70/70" in capsys.readouterr().err) == shown
+
+
+def test_the_bar_gives_no_estimate_that_counts_the_time_to_compile(monkeypatch, capsys):
+    clock, advance = [0.0], Placement.advance
+
+    def a_second_each_and_an_hour_at_first(self, states, first, length, *rest):
+        clock[0] += length + 3600 * (first == 0)
+        return advance(self, states, first, length, *rest)
+
+    monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
+    monkeypatch.setattr(Placement, "advance", a_second_each_and_an_hour_at_first)
+    quick(progress=True)
+    shown = re.findall(r"(\w+): .*?<([?\d:]+)", capsys.readouterr().err)
+    assert shown[0] == ("Compiling", "?") and shown[-1][0] == "Sampling"
+    assert all(left == "?" or (len(left) == 5 and left <= "01:10") for _, left in shown)
 
 
 @pytest.mark.parametrize(
