@@ -19,9 +19,9 @@ from dpslice_jax.samplers.moves.split_merge import split_merge
 from dpslice_jax.streams import Stream
 from tests import exact
 from tests.cases import CASES, PRIOR, alone, assert_same, prepare, quick, run, truth
+from tests.drift import default_model, keeps_the_joint
 from tests.gappy import GAPPY
 from tests.samplers import test_network as network
-from tests.samplers.test_joint import default_model, keeps_the_joint
 
 MODELS = {
     "large": (np.random.default_rng(0).normal(size=(3000, 2)), None),

@@ -4,6 +4,7 @@ import pickle
 import re
 import sys
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,7 +14,9 @@ from dpslice_jax.inference.layout import Layout
 from dpslice_jax.inference.mesh import MeshPlacement
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.inference.starts import initial_states
+from dpslice_jax.samplers import shards
 from dpslice_jax.streams import Stream
+from tests import drift
 from tests.cases import CASES, PRIOR, prepare
 from tests.gappy import FULL
 from tests.processes.cases import LEARNED, PROCESSES
@@ -38,6 +41,33 @@ def collectives(n, mesh):
     ).as_text()
     kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
     return sorted(re.findall(rf"= (.*?) ({kinds})\(.*?(?:op_name=\"(.*?)\"|$)", text, re.MULTILINE))
+
+
+def drifts(mesh):
+    """Whether the default kernel keeps the joint on shards, and whether it does on one stream."""
+    layout, n = Layout(mesh), 400
+    model = drift.default_model(dp.families.Normal(), n, 1)
+
+    def runner(kernel, steps, backend):
+        programs = {}
+
+        def advance(key, state, model):
+            root = Stream(np.asarray(jax.random.key_data(key)))
+            placement = MeshPlacement(root, kernel, model, layout)
+            placement._programs = programs
+            states = jax.tree.map(lambda a: np.asarray(a)[None], state)
+            moved, chunk = placement.advance(states, 0, steps, np.zeros(1024, bool))
+            return jax.tree.map(lambda a: a[0], moved), np.asarray(chunk.overflow)
+
+        return advance
+
+    def keeps(moves):
+        kernel = layout.fitted(choose_kernel("slice", moves, model), "slice", model.family)
+        return drift.keeps_the_joint(model, n, 800, 12, kernel, runner=runner)
+
+    right = keeps(True)
+    with mock.patch.object(shards, "own", lambda rows, stream: stream):
+        return right, keeps(False)
 
 
 def one_process():
@@ -67,6 +97,7 @@ def one_process():
         },
         "chains": (sample(data, by_chain, **plain), sample(data, None, **plain)),
         "traffic": [collectives(n, by_data) for n in (40_001, 1_000_003)],
+        "drift": drifts(by_data),
     }
 
 

@@ -113,3 +113,8 @@ def test_bad_meshes_are_named():
         quick(mesh=jax.devices())
     with pytest.raises(ValueError, match="Name them 'chains' and 'data'"):
         quick(mesh=jax.make_mesh((1,), ("x",)))
+
+
+@pytest.mark.slow
+def test_shards_do_not_drift_unless_they_share_a_random_stream(four_devices):
+    assert four_devices["drift"] == (True, False)
