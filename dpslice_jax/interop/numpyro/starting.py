@@ -31,7 +31,7 @@ class Fingerprint:
     def of(cls, joint: Joint, strategy: Callable[..., Any]) -> "Fingerprint":
         def everything() -> Any:
             run, _ = joint.start(fixed_key(), strategy)
-            found = [
+            found: list[Any] = [
                 run.terms(),
                 [s["value"] for s in run.sites.values() if s["type"] == "deterministic"],
             ]

@@ -47,7 +47,8 @@ def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Found]:
         seen.update({n: (run.size(n), run.is_mixture(n) and run.model(n).family) for n in names})
         most.update({name: run.model(name).process.most_clusters for name in names})
         for rows in (run.sites[name]["fn"] for name in filter(run.is_mixture, names)):
-            prior_conflict.before_sampling(*rows.prior, rows.table)
+            family, units = rows.prior
+            prior_conflict.before_sampling(family, units, rows.table)
         values = {name: run.values(name) for name in names}
         return free, values, {name: run.data(name) for name in names}
 
