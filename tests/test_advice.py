@@ -55,6 +55,10 @@ def csv(frame, **options):
     return io.StringIO(frame.to_csv(**{"index": False} | options))
 
 
+def titled():
+    return io.StringIO("Survey\n" + CLEAN.to_csv(index=False))
+
+
 def custom(likelihood, **options):
     return f.Custom(dist.Normal(), likelihood, **options)
 
@@ -113,6 +117,7 @@ OF_DATA = [
     ),
     ([with_cell("city", "?")], "with None", [with_cell("city", "?").replace({"?": None})]),
     ([with_cell("visits", -999)], "with NaN", [with_cell("visits", -999).replace(-999, np.nan)]),
+    ([pd.read_csv(titled())], "skiprows=1", [pd.read_csv(titled(), skiprows=1)]),
     ([SUMMED], "row 60.*Drop that row", [SUMMED.drop(60)]),
     ([pl.from_pandas(CLEAN).lazy()], r"collect\(\)", [pl.from_pandas(CLEAN).lazy().collect()]),
     ([[1, 2, np.inf]], "make those values NaN", [[1, 2, np.nan]]),

@@ -89,7 +89,7 @@ def in_text(table: Table, column: int, chosen: bool = False) -> Iterator[Mistake
     elif numerals and (
         many or gaps or not chosen or any(not str(levels[k]).isdigit() for k in numerals)
     ):
-        odd = [k for k in range(len(levels)) if counts[k] and not _is_float(levels[k])]
+        odd = [k for k in range(len(levels)) if counts[k] and not is_float(levels[k])]
         odd.sort(key=lambda k: k not in gaps)
         yield Mistake(
             f"Column {name!r} holds numbers as text, such as {cell((odd or numerals)[0])}. "
@@ -173,7 +173,7 @@ def _folded(level: Any) -> str:
     return text.removesuffix(".")
 
 
-def _is_float(level: Any) -> bool:
+def is_float(level: Any) -> bool:
     try:
         return bool(np.isfinite(float(level)))
     except ValueError:

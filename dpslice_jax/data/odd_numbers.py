@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dpslice_jax.data.mistakes import DATES, FEW, MOST_JUDGED, Mistake, cell_name
+from dpslice_jax.data.mistakes import DATES, FEW, MOST_JUDGED, Mistake, cell_name, is_float
 from dpslice_jax.data.tables import Table, some
 
 _ID = re.compile(
@@ -41,6 +41,7 @@ def in_numbers(table: Table, modelled: list[int]) -> Iterator[Mistake]:
         yield from () if table.is_text(j) else _in_column(table, j, j in own)
     yield from _totals(table, modelled)
     yield from _notes(table)
+    yield from _header_in_the_index(table)
     names = table.columns or ()
     if names and all(re.fullmatch(r"-?\d+(\.\d+)?", name) for name in names):
         centres = [np.nanmedian(c) if np.isfinite(c).any() else 0 for c in table.values.T]
@@ -187,3 +188,19 @@ def _notes(table: Table) -> Iterator[Mistake]:
                     "Drop that row."
                 )
                 return
+
+
+def _header_in_the_index(table: Table) -> Iterator[Mistake]:
+    """Under a first line with too few fields, pandas makes an index of the first columns."""
+    index = table.origin.index if table.origin else None
+    if len(table.values) < FEW or getattr(index, "names", [True])[0] is not None:
+        return
+    for level in range(index.nlevels):  # type: ignore[union-attr]
+        first, *rest = index[:FEW].get_level_values(level)  # type: ignore[index]
+        numerals = [isinstance(cell, str) and is_float(cell) for cell in rest]
+        if isinstance(first, str) and not is_float(first) and all(numerals):
+            yield Mistake(
+                f"The index holds numbers as text under {first!r}, which looks like a header. "
+                "If the file has a line above its header, read it with skiprows=1."
+            )
+            return

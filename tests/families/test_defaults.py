@@ -98,7 +98,7 @@ def test_a_gross_outlier_is_set_apart(value):
 
 
 def test_an_outlier_too_far_to_square_is_named():
-    with pytest.raises(ValueError, match=r"Rows 0 lie up to .* Drop those rows"):
+    with pytest.raises(ValueError, match=r"Rows 0 lie up to .* drop those rows"):
         fit(with_outlier(1e30))
 
 

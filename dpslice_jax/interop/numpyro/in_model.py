@@ -32,6 +32,10 @@ class InModel(Custom):
         own = self.family_at(self.sites).draw_atom(stream, statistics).position
         return Position(jnp.concatenate([own, self.sites]))
 
+    def log_prior(self, atom: Position) -> Array:
+        own, sites = jnp.split(atom.position, [len(atom.position) - len(self.sites)])
+        return self.family_at(sites).log_prior(Position(own))
+
     def describe(self, atoms: Position, units: Units) -> dict[str, Any]:
         def one(position: Array) -> Any:
             own, sites = jnp.split(position, [len(position) - len(self.sites)])
