@@ -144,8 +144,10 @@ def keeps_the_joint(
     model, n, replicates, steps, kernel=None, backend=CPU, missing=None, runner=on_one_device
 ):
     rng = np.random.default_rng(1)
-    blank = initial_state(np.zeros(n, np.int32), model, CAPACITY)
-    advance = runner(kernel or choose_kernel("slice", True, model), steps, backend)
+    kernel = kernel or choose_kernel("slice", True, model)
+    paths = "label_free" in kernel.moves
+    blank = initial_state(np.zeros(n, np.int32), model, CAPACITY, paths=paths)
+    advance = runner(kernel, steps, backend)
     with_atoms = on_one_device(Kernel((relabel, draw_atoms)), 1, backend)
 
     def of(data):

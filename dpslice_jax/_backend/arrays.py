@@ -78,7 +78,7 @@ class Arrays(Backend):
         def reached(start: Array) -> Array:
             return lowest <= jnp.max(tiles.read(weights, start, size))
 
-        return _allocate(uniforms, family, rows, atoms, extent, gate, reached), atoms
+        return _allocate(uniforms, family, rows, atoms, extent, gate, reached)[0], atoms
 
     def allocate_by_weight(
         self,
@@ -88,12 +88,22 @@ class Arrays(Backend):
         atoms: Atom,
         extent: Array,
         log_weights: Array,
-    ) -> Array:
+    ) -> Choice:
         def log_prior(start: Array, batch: Batch) -> Array:
             return batch.of_points(rows, tiles.read(log_weights, start, batches.tile_size(rows)))
 
-        labels = _allocate(uniforms, family, rows, atoms, extent, log_prior, None)
-        return jnp.where(tiles.slots_from(0, rows.padded) < rows.n, labels, -1)
+        labels, totals = _allocate(uniforms, family, rows, atoms, extent, log_prior, None)
+        return jnp.where(tiles.slots_from(0, rows.padded) < rows.n, labels, -1), totals
+
+    def expected_sums(
+        self,
+        features: Callable[[Data], list[Array]],
+        rows: Padded,
+        background: Array,
+        coefficients: Array,
+        extent: Array,
+    ) -> tuple[Array, Array]:
+        return LOOPS.expected_sums(features, rows, background, coefficients, extent)
 
     def for_slots(
         self,
@@ -165,7 +175,7 @@ def _allocate(
     extent: Array,
     log_prior: Callable[[Array, Batch], Array],
     reached: Callable[[Array], Array] | None,
-) -> Array:
+) -> Choice:
     def visit(start: Array, batch: Batch, choice: Choice) -> Choice:
         tile = tiles.read(atoms, start, batches.tile_size(rows))
         log_mass = log_likelihoods(family, tile, batch.take(rows.data)) + log_prior(start, batch)
@@ -173,4 +183,4 @@ def _allocate(
         return batch.put(choice, chosen)
 
     nothing = jnp.full(rows.padded, -1, jnp.int32), jnp.full(rows.padded, -jnp.inf, float_type())
-    return batches.for_tiles(rows, extent, reached, visit, nothing)[0]
+    return batches.for_tiles(rows, extent, reached, visit, nothing)

@@ -170,10 +170,26 @@ class Backend(abc.ABC):
         atoms: Atom,
         extent: Array,
         log_weights: Array,
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         """Give each point a slot below `extent`, in proportion to weight times likelihood.
 
-        The weights are (slots,), or (slots, sites) if the rows have sites.
+        The weights are (slots,), or (slots, sites) if the rows have sites. It returns the labels,
+        and the log of each point's sum of those products.
+        """
+
+    @abc.abstractmethod
+    def expected_sums(
+        self,
+        features: Callable[[Data], list[Array]],
+        rows: Padded,
+        background: Array,
+        coefficients: Array,
+        extent: Array,
+    ) -> tuple[Array, Array]:
+        """Each slot's sums of 1 and of the features, weighted by its share of each point.
+
+        A slot below `extent` has the log odds of its coefficients times those same terms, and all
+        else has each point's `background`. It also returns the log of each point's total odds.
         """
 
     @abc.abstractmethod

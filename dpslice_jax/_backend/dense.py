@@ -21,7 +21,7 @@ from dpslice_jax._backend.batches import Batch
 from dpslice_jax._backend.choice import Choice, log_likelihoods, pick
 from dpslice_jax._backend.deals import Masked
 from dpslice_jax._core import tiles
-from dpslice_jax._core.types import Atom, Statistics, float_type
+from dpslice_jax._core.types import Atom, Data, Statistics, float_type
 
 T = TypeVar("T")
 
@@ -91,7 +91,7 @@ class Dense(Arrays):
         def gate(weights: Array, batch: Batch) -> Array:
             return jnp.where(weights[:, None] >= batch.take(slices)[None], 0, -jnp.inf)
 
-        return self._allocate(uniforms, family, rows, atoms, extent, weights, gate), atoms
+        return self._allocate(uniforms, family, rows, atoms, extent, weights, gate)[0], atoms
 
     def allocate_by_weight(
         self,
@@ -101,11 +101,33 @@ class Dense(Arrays):
         atoms: Atom,
         extent: Array,
         log_weights: Array,
-    ) -> Array:
+    ) -> Choice:
         def log_prior(log_weights: Array, batch: Batch) -> Array:
             return jnp.where(batch.ids[None] < rows.n, batch.of_points(rows, log_weights), -jnp.inf)
 
         return self._allocate(uniforms, family, rows, atoms, extent, log_weights, log_prior)
+
+    def expected_sums(
+        self,
+        features: Callable[[Data], list[Array]],
+        rows: Padded,
+        background: Array,
+        coefficients: Array,
+        extent: Array,
+    ) -> tuple[Array, Array]:
+        def add(batch: Batch, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            others = jnp.clip(batch.take(background), -1e30, 1e30)
+            terms = jnp.concatenate([jnp.ones_like(others)[None], *features(batch.take(rows.data))])
+            logs = _below(self.algebra.matmul(coefficients, terms), extent, -jnp.inf)
+            top = jnp.maximum(jnp.max(logs, axis=0), others)
+            odds = jnp.exp(logs - top[None])
+            total = jnp.sum(odds, axis=0) + jnp.exp(others - top)
+            sums = self.algebra.matmul(odds, (terms / total[None]).T)
+            return so_far[0] + sums, batch.put(so_far[1], top + jnp.log(total))
+
+        size = self._batch(rows, len(coefficients))
+        start = jnp.zeros_like(coefficients), background
+        return batches.in_order(rows.padded // size, size, add, start)
 
     def largest_first(self, values: Array, extent: Array) -> tuple[Array, Array]:
         if len(values) > MOST_COMPARED:
@@ -160,7 +182,7 @@ class Dense(Arrays):
         extent: Array,
         of_slots: Array,
         log_prior: Callable[[Array, Batch], Array],
-    ) -> Array:
+    ) -> Choice:
         """`log_prior(a tile of of_slots, batch)` is (tile, batch), and rules the padding out."""
         slots, width = len(of_slots), min(OFFERED, len(of_slots))
         size = self._batch(rows, width)
@@ -183,9 +205,7 @@ class Dense(Arrays):
             jnp.full(rows.padded, -1, jnp.int32),
             jnp.full(rows.padded, -jnp.inf, float_type()),
         )
-        return _beyond_first(extent, width, slots, choose_tile, choose_tile(jnp.int32(0), nothing))[
-            0
-        ]
+        return _beyond_first(extent, width, slots, choose_tile, choose_tile(jnp.int32(0), nothing))
 
 
 DENSE = Dense()

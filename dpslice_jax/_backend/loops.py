@@ -79,7 +79,7 @@ class Loops(Backend):
                 jnp.int32(0),
             )
 
-        return _allocate(uniforms, family, rows, atoms, extent, gate, reach), atoms
+        return _allocate(uniforms, family, rows, atoms, extent, gate, reach)[0], atoms
 
     def allocate_by_weight(
         self,
@@ -89,14 +89,24 @@ class Loops(Backend):
         atoms: Atom,
         extent: Array,
         log_weights: Array,
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         def log_prior(slot: Array, first: Array) -> Array:
             if log_weights.ndim == 1:
                 return tiles.at(log_weights, slot)
             sites = tiles.read(rows.sites, first, STRIP)
             return tiles.take(log_weights.ravel(), slot * log_weights.shape[1] + sites)
 
-        return _allocate(uniforms, family, rows, atoms, extent, log_prior, lambda _: extent)
+        return _allocate(uniforms, family, rows, atoms, extent, log_prior, lambda _: extent, True)
+
+    def expected_sums(
+        self,
+        features: Callable[[Data], list[Array]],
+        rows: Padded,
+        background: Array,
+        coefficients: Array,
+        extent: Array,
+    ) -> tuple[Array, Array]:
+        return summaries.expected(features, rows, background, coefficients, extent)
 
     def for_slots(
         self,
@@ -201,7 +211,8 @@ def _allocate(
     extent: Array,
     log_prior: Callable[[Array, Array], Array],
     reach: Callable[[Array], Array],
-) -> Array:
+    with_totals: bool = False,
+) -> tuple[Array, Any]:
     """Draw each point's label in proportion to prior times likelihood.
 
     The strip of points from `first` can see `reach(first)` components, and gives the one in
@@ -214,8 +225,8 @@ def _allocate(
 
     penalties = tiles.repeat(extent, charge, jnp.zeros(slots, dtype))
 
-    def allocate_strip(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels, masses = carry
+    def allocate_strip(number: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        found, masses = carry
         first = number * STRIP
         data, seen = tiles.window(rows.data, first, STRIP), jnp.minimum(reach(first), extent)
 
@@ -247,7 +258,9 @@ def _allocate(
             return label + (tiles.at(masses, slot) >= target).astype(jnp.int32)
 
         label = tiles.repeat(seen, passed, jnp.full(STRIP, -1, jnp.int32))
-        return tiles.write(labels, first, jnp.where(ids < rows.n, label, -1)), masses
+        own = jnp.where(ids < rows.n, label, -1), top + jnp.log(total) if with_totals else None
+        return tiles.write(found, first, own), masses
 
-    start = jnp.full(rows.padded, -1, jnp.int32), jnp.zeros((slots, STRIP), dtype)
+    totals = jnp.zeros(rows.padded, dtype) if with_totals else None
+    start = (jnp.full(rows.padded, -1, jnp.int32), totals), jnp.zeros((slots, STRIP), dtype)
     return tiles.repeat(summaries.runs(rows, STRIP), allocate_strip, start)[0]

@@ -1,5 +1,8 @@
 """The clusters' statistics by plain loops."""
 
+import math
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -82,6 +85,54 @@ def by_sorting(
 
     start = tiles.zeros(empty, slots), jnp.int32(0)
     return tiles.repeat(runs(rows, rows.batch), add_batch, start)
+
+
+def expected(
+    features: Callable[[Data], list[Array]],
+    rows: Padded,
+    background: Array,
+    coefficients: Array,
+    extent: Array,
+) -> tuple[Array, Array]:
+    """As `Backend.expected_sums`."""
+    # Longer strips make fewer sums, so long as their terms stay in the first cache.
+    width = math.gcd(rows.padded, 2 * STRIP if coefficients.shape[1] <= 32 else STRIP)
+    dtype = coefficients.dtype
+
+    def add_strip(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        terms, row = jnp.ones((coefficients.shape[1], width), dtype), 1
+        for block in features(tiles.window(rows.data, number * width, width)):
+            terms, row = tiles.write(terms, row, block), row + len(block)
+
+        def score(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            own = tiles.at(coefficients, slot)
+            logs = jnp.dot(own, terms, precision=lax.Precision.HIGHEST)
+            logs = tiles.put(carry[0], slot, logs)
+            return logs, jnp.where(tiles.at(logs, slot) > carry[1], tiles.at(logs, slot), carry[1])
+
+        others = jnp.clip(tiles.read(background, number * width, width), -1e30, 1e30)
+        logs, top = tiles.repeat(extent, score, (carry[1], others))
+
+        def raise_slot(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            odds = tiles.put(carry[0], slot, jnp.exp(tiles.at(carry[0], slot) - top))
+            return odds, carry[1] + tiles.at(odds, slot)
+
+        odds, total = tiles.repeat(extent, raise_slot, (logs, jnp.exp(others - top)))
+        weighted = terms * (1 / total)[None]
+
+        totals = tiles.write(carry[2], number * width, top + jnp.log(total))
+
+        def add_slot(slot: Array, sums: Array) -> Array:
+            own = jnp.dot(weighted, tiles.at(odds, slot), precision=lax.Precision.HIGHEST)
+            return tiles.put(sums, slot, tiles.at(sums, slot) + own)
+
+        return tiles.repeat(extent, add_slot, carry[0]), odds, totals
+
+    start = jnp.zeros_like(coefficients), jnp.zeros((len(coefficients), width), dtype)
+    sums, _, totals = tiles.repeat(
+        runs(rows, width), add_strip, (*start, jnp.zeros_like(background))
+    )
+    return sums, totals
 
 
 def _sort(labels: Array, n: Array, slots: int, used: Array, spare: int) -> tuple[Array, Array]:

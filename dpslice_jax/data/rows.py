@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax._backend import devices
-from dpslice_jax._core.types import AnyArray, Data
+from dpslice_jax._core.types import AnyArray, Data, float_type
 
 A = TypeVar("A", bound=AnyArray)
 
@@ -32,6 +33,10 @@ class Cells(NamedTuple):
 
 def values_of(data: Array | Cells) -> Array:
     return data.values if isinstance(data, Cells) else data
+
+
+def has_gaps(data: Array | Cells) -> bool:
+    return isinstance(data, Cells) and data.observed is not None
 
 
 @jax.tree_util.register_dataclass
@@ -75,6 +80,12 @@ class Rows:
     @property
     def width(self) -> int:
         return _width(self.data)
+
+    def average(self, function: Callable[[Data], Array]) -> Array:
+        """Over the points, of a function whose result has them on its last axis."""
+        values = function(self.data).astype(float_type())
+        live = jnp.broadcast_to(jnp.arange(self.padded) < self.n, values.shape)
+        return jnp.sum(jnp.where(live, values, 0), axis=-1) / jnp.asarray(self.n, values.dtype)
 
     def pad_labels(self, labels: A) -> A:
         return _pad(labels, self.padded, -1)

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax._core.types import float_type
+from dpslice_jax.data.rows import Rows
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import ConjugateFamily
 from dpslice_jax.families.maths.base import Count
+from dpslice_jax.families.maths.charts import Fixed
 from dpslice_jax.streams import Stream
 
 
@@ -40,6 +42,9 @@ class Empty(ConjugateFamily):
 
     def log_likelihood(self, atom: Nothing, statistics: Count) -> Array:
         return jnp.zeros((), float_type())
+
+    def chart(self, rows: Rows) -> Fixed:
+        return Fixed()
 
     def log_marginal(self, statistics: Count) -> Array:
         return jnp.zeros((), float_type())

@@ -59,8 +59,8 @@ def slice_sampler(
         alpha: As for `dp.sample`. It may be traced.
         capacity: How many components the state has slots for. `init` raises it to fit its
             labels, unless they are traced; then the first step overflows.
-        split_merge: Whether each step also tries a split or a merge, as `dp.sample` does.
-        num_warmup: For a `Custom` family, how many steps tune the atoms' moves. Discard them.
+        split_merge: Whether each step also makes the moves of `dp.sample`, such as splits.
+        num_warmup: How many steps tune the moves, for `Custom` or on many rows. Discard them.
         process: As for `dp.sample`. Its parameters may be traced.
 
     Example:
@@ -88,9 +88,8 @@ def slice_sampler(
         kernel=kernel,
         forced=devices.is_forced(),
     )
-    return as_algorithm(
-        model, len(table.values), capacity, advance, count("num_warmup", num_warmup, least=0)
-    )
+    num_warmup, paths = count("num_warmup", num_warmup, least=0), "label_free" in kernel.moves
+    return as_algorithm(model, len(table.values), capacity, advance, num_warmup, paths)
 
 
 def as_algorithm(
@@ -99,6 +98,7 @@ def as_algorithm(
     capacity: int,
     advance: Callable[[jax.Array, State, Model], Any],
     num_warmup: int = 0,
+    paths: bool = False,
 ) -> "SamplingAlgorithm":
     from blackjax.base import SamplingAlgorithm  # here, since it is slow to import
 
@@ -123,7 +123,7 @@ def as_algorithm(
         # The first step draws everything but the labels, so the key only says where chains differ.
         axes = manual_axes((position, rng_key, model))
         axes = jax.sharding.get_abstract_mesh().manual_axes if rng_key is None else axes
-        state = initial_state(labels, model, wanted, num_warmup)
+        state = initial_state(labels, model, wanted, num_warmup, paths)
         return varying(jax.tree.map(jnp.asarray, state), axes)
 
     @settings.standard()

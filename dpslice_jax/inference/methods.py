@@ -12,6 +12,7 @@ from dpslice_jax.processes import FiniteMixture
 from dpslice_jax.processes.base import Process
 from dpslice_jax.samplers import kernels
 from dpslice_jax.samplers.kernel import Kernel, Step
+from dpslice_jax.samplers.pace import has_paths
 from dpslice_jax.samplers.state import Model
 
 KERNELS: dict[str, Callable[[Likelihood, tuple[Step, ...]], Kernel]] = {
@@ -30,7 +31,10 @@ class TruncationWarning(UserWarning):
     """Blocked Gibbs, or the default prior of a finite mixture, ran out of components."""
 
 
-def choose_kernel(method: str, split_merge: Any, model: Model, sweeps: bool = True) -> Kernel:
+def choose_kernel(
+    method: str, split_merge: Any, model: Model, sweeps: bool = True, paths: bool = True
+) -> Kernel:
+    """`sweeps` allows the collapsed sweep, and `paths` the label-free move."""
     family = model.family
     if not isinstance(split_merge, bool | np.bool_ | None):
         raise TypeError(f"split_merge must be True, False or None, but is {split_merge!r}.")
@@ -50,9 +54,13 @@ def choose_kernel(method: str, split_merge: Any, model: Model, sweeps: bool = Tr
         )
     if conjugate and not (method == "slice" and sweeps):
         moves = (kernels.split_merge,)
-    kernel = KERNELS[method](family, moves if split_merge is None or split_merge else ())
+    moves = moves if split_merge is None or split_merge else ()
+    kernel = KERNELS[method](family, moves)
     kernel = kernels.with_gaps(kernel) if family.has_latent_gaps(model.rows.data) else kernel
-    return kernels.for_process(kernel, model.process)
+    kernel = kernels.for_process(kernel, model.process)
+    if method == "slice" and moves and paths and has_paths(*model):
+        return kernels.with_paths(kernel)
+    return kernel
 
 
 def checked_truncation(method: str, truncation: Any) -> int | None:

@@ -131,12 +131,13 @@ def initial_states(
     max_capacity: int | None,
     num_warmup: int,
     clusters: int,
+    paths: bool = True,
 ) -> tuple[State, int]:
     """The chains' states, with slots for so many clusters, and the limit on their growth."""
     labels = model.rows.pad_labels(labels)
 
     def states_with(capacity: int) -> State:
-        one = initial_state(labels[0], model, capacity, num_warmup)
+        one = initial_state(labels[0], model, capacity, num_warmup, paths)
         check_capacity(model, jax.tree.map(lambda a: a[0], one.atoms), capacity, len(labels))
         every = jax.tree.map(lambda a: np.broadcast_to(a, (len(labels), *a.shape)), one)
         return dataclasses.replace(every, labels=labels)

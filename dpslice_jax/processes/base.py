@@ -56,6 +56,11 @@ class Process(Parameters, abc.ABC):
         `counts` has the clusters' sizes first, and then zeros.
         """
 
+    @property
+    def birth_rate(self) -> Any:
+        """The c of a process whose unnormalised masses J are Poisson, of rate c exp(-J) / J."""
+        return None
+
     def log_open_weight(self, number: Array) -> Array:
         """Override it if the weight can be too small for a float."""
         return jnp.log(self.open_weight(number))

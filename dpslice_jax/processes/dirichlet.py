@@ -50,6 +50,10 @@ class DirichletProcess(Process):
     def open_weight(self, number: A) -> A:
         return self.alpha + 0 * number
 
+    @property
+    def birth_rate(self) -> Any:
+        return self.alpha
+
     def log_split_ratio(self, first: Array, second: Array, number: Array) -> Array:
         return jnp.log(self.alpha) + log_beta(first, second)
 

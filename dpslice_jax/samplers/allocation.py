@@ -19,7 +19,7 @@ def under_slices(stream: Stream, it: Iteration) -> Iteration:
 @step
 def by_weight(stream: Stream, it: Iteration) -> Iteration:
     """Give each point a component in proportion to weight times likelihood."""
-    labels = it.backend.allocate_by_weight(
+    labels, _ = it.backend.allocate_by_weight(
         shards.own(it.rows, stream), it.family, it.rows, it.atoms, it.extent, it.log_weights
     )
     return it.replace(labels=labels)

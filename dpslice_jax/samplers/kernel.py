@@ -16,6 +16,7 @@ from dpslice_jax._core.types import Atom, float_type
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Conjugate, Likelihood, has_marginal
 from dpslice_jax.processes.base import Process
+from dpslice_jax.samplers.pace import Pace
 from dpslice_jax.samplers.seating import Shares, Urn
 from dpslice_jax.samplers.state import Clusters, Draw, Info, Model, State, Tuning
 from dpslice_jax.streams import EagerStream, Stream, uniform
@@ -44,6 +45,7 @@ class Iteration:
     seating: Any  # an `Urn` or `Shares`: the prior on partitions, as the moves take it
     atoms: Atom  # (slots, ...) in the clusters' order; stale once a move has changed those
     tuning: Tuning | None
+    pace: Pace | None
     overflow: Array  # () bool; whether some step ran out of slots
 
     # Each of the rest is absent until a step has made it.
@@ -106,7 +108,7 @@ class Iteration:
         process = model.process.replace(**of_process)
         seating = state.shares or Urn(process.for_moves(jnp.asarray(model.rows.total)))
         moving = state.hyperparameters, of_process, seating, state.atoms, state.tuning
-        return cls(backend, model, state, *moving, jnp.array(False))
+        return cls(backend, model, state, *moving, state.pace, jnp.array(False))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,12 +141,12 @@ def move(run: Callable[[Stream, Iteration], tuple[Iteration, Tally]]) -> Step:
     return Step(run.__name__, run, is_move=True)
 
 
-def repeated(original: Step, times: Callable[[Rows], float]) -> Step:
+def repeated(original: Step, times: Callable[[Iteration], float | Array]) -> Step:
     """A move made so many times in an iteration on average, and compiled once."""
 
     def run(stream: Stream, it: Iteration) -> tuple[Iteration, Tally]:
-        mean, (for_count, for_moves) = times(it.rows), stream.split(2)
-        if mean == 1:
+        mean, (for_count, for_moves) = times(it), stream.split(2)
+        if isinstance(mean, int) and mean == 1:
             return original.run(stream, it)
 
         def changed(it: Iteration) -> dict[str, Any]:
@@ -156,9 +158,7 @@ def repeated(original: Step, times: Callable[[Rows], float]) -> Step:
             after, tally = original.run(for_moves.fold(turn), it.replace(**carry[0]))
             return changed(after), carry[1] + tally.as_array()
 
-        count = (
-            int(mean) + (uniform(for_count) < mean % 1).astype(jnp.int32) if mean % 1 else int(mean)
-        )
+        count = mean if isinstance(mean, int) else (mean + uniform(for_count)).astype(jnp.int32)
         changes, total = tiles.repeat(count, one, (changed(it), jnp.zeros(2, jnp.float32)))
         return it.replace(**changes), Tally(*total)
 
@@ -218,6 +218,7 @@ class Kernel:
             atoms=it.atoms if it.next_atoms is None else it.next_atoms,
             has_atoms=jnp.array(True),
             tuning=it.tuning,
+            pace=it.pace,
             shares=it.seating if isinstance(it.seating, Shares) else None,
         )
         return Outcome(

@@ -4,7 +4,9 @@ Moves and the process's update integrate the weights out, and moves the atoms to
 before the steps that draw those afresh.
 """
 
-from dpslice_jax.data.rows import Rows
+import jax.numpy as jnp
+from jax import Array
+
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
 from dpslice_jax.processes.base import HeavyTailed, Process
 from dpslice_jax.samplers import (
@@ -19,7 +21,8 @@ from dpslice_jax.samplers import (
     sweep,
 )
 from dpslice_jax.samplers.clusters import relabel
-from dpslice_jax.samplers.kernel import Kernel, Step, repeated
+from dpslice_jax.samplers.kernel import Iteration, Kernel, Step, repeated
+from dpslice_jax.samplers.label_free import move as label_free
 from dpslice_jax.samplers.moves.birth_death import birth_death
 from dpslice_jax.samplers.moves.collapsed_sweep import collapsed_sweep
 from dpslice_jax.samplers.moves.gradient import gradient_move
@@ -27,24 +30,32 @@ from dpslice_jax.samplers.moves.split_blocks import split_blocks
 from dpslice_jax.samplers.moves.split_merge import split_merge
 
 
-def _tries(rows: Rows) -> float:
+def _tries(it: Iteration) -> float | Array:
     """On little data a second try costs less than it gains. A wide table has few clusters that
     are in doubt, and there a try costs several iterations."""
+    rows = it.rows
     if rows.axis:
         return 1
-    return 2 if rows.padded * rows.width <= 2**13 else 1 if rows.width <= 256 else 0.5
+    least = 2 if rows.padded * rows.width <= 2**13 else 1 if rows.width <= 256 else 0.5
+    if it.pace is None or it.backend.is_eager:
+        return least
+    return jnp.maximum(it.pace.tries(rows), least)
 
 
-def _sweeps(rows: Rows) -> float:
-    """A sweep visits few of many points, but then counts them all afresh."""
-    return min(1, max(0.1, 2**14 / rows.padded))
+def _sweeps(it: Iteration) -> float | Array:
+    """A sweep visits few of many points, but then counts them all afresh. The label-free move's
+    births do much of its work."""
+    share = min(1, max(0.1, 2**14 / it.rows.padded))
+    if it.pace is None or it.backend.is_eager:
+        return share
+    return share * (1 - 0.9 * it.pace.worth(it.rows))
 
 
 # What the slice sampler adds for a conjugate family, unless `split_merge=False`. Each keeps the
 # posterior of the partition.
 MOVES = (repeated(split_merge, _tries), repeated(collapsed_sweep, _sweeps))
 # A fit costs several iterations.
-_BIRTHS = repeated(birth_death, lambda rows: 0.3)
+_BIRTHS = repeated(birth_death, lambda it: 0.3)
 _SLICES = (sticks.draw_weights, sticks.draw_slices, sticks.extend_sticks)
 
 
@@ -111,6 +122,13 @@ def for_process(kernel: Kernel, process: Process) -> Kernel:
             allocation.under_slices: (sites.by_site,),
         }
     return Kernel(tuple(new for step in kernel.steps for new in others.get(step, (step,))))
+
+
+def with_paths(kernel: Kernel) -> Kernel:
+    """The slice sampler, in which the label-free move takes turns with the last step."""
+    *first, last = (step for step in kernel.steps if step is not gaps.forget_gaps)
+    first = [label_free.draw_slices if step is sticks.draw_slices else step for step in first]
+    return Kernel((*first, label_free.in_turn_with(last)))
 
 
 def _head(family: Likelihood, moves: tuple[Step, ...], collapsed: bool = False) -> list[Step]:

@@ -76,7 +76,7 @@ def by_site(stream: Stream, it: Iteration) -> Iteration:
 
     nothing = jnp.full(counts.shape, -jnp.inf, float_type())
     log_weights = it.backend.for_tiles(it.extent, draw, nothing, len(counts))
-    labels = it.backend.allocate_by_weight(
+    labels, _ = it.backend.allocate_by_weight(
         for_labels, it.family, it.rows, it.atoms, it.extent, log_weights
     )
     stays = tiles.lookup(it.weights, 0)(old) < it.lowest_slice

@@ -15,6 +15,7 @@ from dpslice_jax._core.types import AnyArray, Atom, Data, Statistics, float_type
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
 from dpslice_jax.processes.base import Process
+from dpslice_jax.samplers.pace import Pace, has_paths
 from dpslice_jax.samplers.seating import Shares
 from dpslice_jax.streams import Stream
 
@@ -71,6 +72,7 @@ class State:
     # All that the process's update moves, other than alpha.
     process_parameters: dict[str, Array] = dataclasses.field(default_factory=dict)
     shares: Shares | None = None  # if the rows have sites
+    pace: Pace | None = None  # if the label-free move serves the model
 
 
 class Info(NamedTuple):
@@ -95,8 +97,12 @@ class Draw(NamedTuple):
     tables: Array | None = None  # (slots,) if the rows have sites
 
 
-def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 0) -> State:
+def initial_state(
+    labels: Array, model: Model, capacity: int, num_warmup: int = 0, paths: bool = True
+) -> State:
     """A state with these labels, and whatever is learned at its prior mean.
+
+    `paths` is false if the kernel has no label-free move.
 
     Only plain arithmetic touches the model, so a model on the host compiles nothing.
     """
@@ -123,6 +129,7 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
         capacity=capacity,
         process_parameters={name: v for name, v in of_process.items() if name != "alpha"},
         shares=Shares(*nothing) if model.process.has_sites else None,
+        pace=Pace.first(num_warmup) if paths and has_paths(*model) else None,
     )
 
 

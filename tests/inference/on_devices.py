@@ -33,9 +33,10 @@ def sample(data, mesh, **options):
 def collectives(n, mesh):
     """The collective operations in the loop of the default kernel, as lowered for n points."""
     model = prepare(np.linspace(0, 1, n), CASES["known"].family, 1.0).model
-    kernel = Layout(mesh).fitted(choose_kernel("slice", True, model), "slice", model.family)
+    kernel = choose_kernel("slice", True, model, paths=False)
+    kernel = Layout(mesh).fitted(kernel, "slice", model.family)
     placement = MeshPlacement(Stream(np.zeros(2, np.uint32)), kernel, model, Layout(mesh))
-    states, _ = initial_states(np.zeros((1, n), np.int32), model, 64, None, 0, 1)
+    states, _ = initial_states(np.zeros((1, n), np.int32), model, 64, None, 0, 1, False)
     text = placement.program(
         states, placement.arguments(states, 0, 1, np.zeros(1024, bool))
     ).as_text()

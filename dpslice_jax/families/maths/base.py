@@ -21,6 +21,8 @@ from jax import Array
 from dpslice_jax._backend.algebra import LIBRARY, Algebra
 from dpslice_jax._core.parameters import Parameters
 from dpslice_jax._core.types import Atom, Data, Statistics
+from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths.charts import Chart
 from dpslice_jax.streams import Stream, float_type
 
 
@@ -142,6 +144,10 @@ class Conjugate(Likelihood):
     def log_guess(self, statistics: Statistics, data: Data) -> Array:
         """Roughly `log_predictive`, up to a term of each point. Proposals use it."""
         return self.log_predictive(statistics, data)
+
+    def chart(self, rows: Rows) -> Chart | None:
+        """Coordinates in which gradients can move its atoms, if it has them."""
+        return None
 
     def predictor(self, statistics: Statistics) -> Any:
         """All that `log_fit` needs of a cluster. A sweep keeps it until the cluster changes."""

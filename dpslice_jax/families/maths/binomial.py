@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax.data.rows import Cells
+from dpslice_jax.data.rows import Cells, Rows
+from dpslice_jax.families.maths.count_charts import Logits
 from dpslice_jax.families.maths.dirichlet import Probabilities
 from dpslice_jax.families.maths.moments import AnyMoments
 from dpslice_jax.families.maths.rates import CountLikelihood, divergence, loss
@@ -50,6 +51,12 @@ class BetaBinomial(CountLikelihood):
         chances = jnp.exp(atom.log_probability[:, 1])
         drawn = jax.random.binomial(streams.as_key(stream), given.side[GIVEN], chances)
         return whole_row(drawn.astype(chances.dtype), given, self.trials)
+
+    def chart(self, rows: Rows) -> Logits:
+        def level_counts(data: Cells) -> Array:
+            return jnp.stack(jnp.split(self.counts(data)[0], 2), axis=1)
+
+        return Logits(jnp.stack([self.b, self.a], axis=1), level_counts, rows.average)
 
     def _posterior(self, statistics: AnyMoments) -> Array:
         return jnp.concatenate([self.b, self.a]) + statistics.size * statistics.mean

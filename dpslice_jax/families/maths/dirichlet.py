@@ -14,7 +14,9 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._core.types import Data
+from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Conjugate
+from dpslice_jax.families.maths.count_charts import Logits
 from dpslice_jax.special import gamma_excess
 
 # The log probability of the padding. It is finite, so that a count of zero cancels it.
@@ -88,6 +90,9 @@ class DirichletLikelihood(Conjugate):
     def draw_point(self, stream: streams.Stream, atom: Probabilities, given: Data) -> Array:
         noise = -jnp.log(-jnp.log(streams.uniform(stream, atom.log_probability.shape)))
         return jnp.argmax(atom.log_probability + noise, axis=1).astype(noise.dtype)
+
+    def chart(self, rows: Rows) -> Logits:
+        return Logits(self.prior_counts(), self.level_counts, rows.average)
 
     def posterior_counts(self, statistics: Tally) -> Array:
         return self.prior_counts() + statistics.totals.astype(streams.float_type())

@@ -8,9 +8,10 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._core.types import Data
-from dpslice_jax.data.rows import Cells
+from dpslice_jax.data.rows import Cells, Rows
 from dpslice_jax.families.maths.gaussian import LOG_TWO_PI, DiagonalAtom, IndependentGaussian
 from dpslice_jax.families.maths.moments import AnyMoments, Weighted, weighted
+from dpslice_jax.families.maths.normal_charts import Means
 from dpslice_jax.families.maths.side import GIVEN, whole_row
 
 
@@ -70,6 +71,9 @@ class NormalMean(IndependentGaussian):
         spread = jnp.sqrt(atom.root**-2 + given.side[GIVEN] ** 2)
         drawn = atom.mean + spread * streams.normal(stream, atom.mean.shape)
         return whole_row(drawn, given, self.standard_error)
+
+    def chart(self, rows: Rows) -> Means:
+        return Means(self.variance, self.prior_mean, self.prior_variance, rows.average)
 
     def _variances(self, data: Cells) -> Array:
         return self.variance[:, None] + data.side[GIVEN] ** 2

@@ -15,11 +15,12 @@ from jax import Array, lax
 from dpslice_jax import streams
 from dpslice_jax._backend.algebra import diagonal
 from dpslice_jax._core.types import Data
-from dpslice_jax.data.rows import Cells, values_of
+from dpslice_jax.data.rows import Cells, Rows, has_gaps, values_of
 from dpslice_jax.families.maths import conditional
 from dpslice_jax.families.maths.conditional import GAPS
 from dpslice_jax.families.maths.gaussian import CHANGES, LOG_TWO_PI, Student
 from dpslice_jax.families.maths.moments import AnyMoments, MomentsLikelihood, by_whole_rows
+from dpslice_jax.families.maths.normal_charts import Triangular
 from dpslice_jax.special import gamma_excess, log_rising
 
 
@@ -161,6 +162,28 @@ class NormalInverseWishart(MomentsLikelihood):
         )
         logs = jnp.log1p(jnp.where(member, -inside, outside))
         return jnp.where(member, log_peak[1] - power[1] * logs, log_peak[0] - power[0] * logs)
+
+    def chart(self, rows: Rows) -> Triangular:
+        def to_matrix(atom: FullAtom) -> Array:
+            return jnp.hstack([-self.algebra.matmul(atom.root, atom.mean)[:, None], atom.root])
+
+        def to_atom(at: Array) -> FullAtom:
+            root = jnp.tril(at[:, 1:])
+            log_peak = jnp.sum(jnp.log(diagonal(root)) - LOG_TWO_PI / 2)
+            return FullAtom(-self.algebra.solve(root, at[:, :1])[:, 0], root, log_peak)
+
+        d, centre = len(self.prior_mean), jnp.pad(self.prior_mean, (1, 0), constant_values=1)
+        scale = jnp.diag(self.scale) if self.scale.ndim == 1 else self.scale
+        return Triangular(
+            self.algebra,
+            prior=self.kappa * jnp.outer(centre, centre) + jnp.pad(scale, (1, 0)),
+            powers=self.df - d + 2 * jnp.arange(1, d + 1, dtype=scale.dtype),
+            rounding=jnp.pad(self.rounding_variance, (1, 0)),
+            intercept=True,
+            has_empty_rows=has_gaps(rows.data),
+            to_matrix=to_matrix,
+            to_atom=to_atom,
+        )
 
     def draw_point(self, stream: streams.Stream, atom: FullAtom, given: Data) -> Array:
         return (

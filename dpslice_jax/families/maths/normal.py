@@ -5,7 +5,7 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._core.types import Data
-from dpslice_jax.data.rows import Cells, values_of
+from dpslice_jax.data.rows import Cells, Rows, has_gaps, values_of
 from dpslice_jax.families.maths.gaussian import (
     CHANGES,
     LOG_TWO_PI,
@@ -14,6 +14,7 @@ from dpslice_jax.families.maths.gaussian import (
     Student,
 )
 from dpslice_jax.families.maths.moments import AnyMoments
+from dpslice_jax.families.maths.normal_charts import Columns
 from dpslice_jax.special import gamma_excess, log_rising
 
 
@@ -112,6 +113,10 @@ class NormalInverseGamma(IndependentGaussian):
             return jnp.sum(data.kept(own(log_peak) - own(power) * logs), axis=0)
         logs = jnp.sum(logs, axis=0)
         return jnp.where(member, log_peak[1] - power[1] * logs, log_peak[0] - power[0] * logs)
+
+    def chart(self, rows: Rows) -> Columns:
+        base = self.prior_mean, self.kappa, self.shape, self.scale
+        return Columns(*base, self.rounding_variance, has_gaps(rows.data))
 
     def _penalties(self, atom: DiagonalAtom) -> Array:
         return -0.5 * self.rounding_variance * atom.root**2

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax import streams
-from dpslice_jax.data.rows import Cells
+from dpslice_jax.data.rows import Cells, Rows
+from dpslice_jax.families.maths.count_charts import Roots
 from dpslice_jax.families.maths.moments import AnyMoments
 from dpslice_jax.families.maths.rates import CountLikelihood, divergence, loss
 from dpslice_jax.families.maths.side import GIVEN, whole_row
@@ -55,6 +56,9 @@ class PoissonGamma(CountLikelihood):
 
     def marginal(self, columns: np.ndarray) -> Self:
         return jax.tree.map(lambda a: a[columns], self)
+
+    def chart(self, rows: Rows) -> Roots:
+        return Roots(self.shape, self.rate, self.counts, rows.average)
 
     def _posterior(self, statistics: AnyMoments) -> tuple[Array, Array]:
         return self.shape + statistics.size * statistics.mean, self.rate + statistics.size

@@ -1,5 +1,6 @@
 """Groups of columns that are independent within a cluster, each with its own likelihood."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
@@ -10,9 +11,11 @@ from jax import Array
 
 from dpslice_jax._backend.algebra import Algebra
 from dpslice_jax._core.types import Atom, Data, Statistics
+from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import (
     Conjugate,
 )
+from dpslice_jax.families.maths.charts import Joined
 from dpslice_jax.streams import Stream
 
 
@@ -93,6 +96,10 @@ class Product(Conjugate):
 
     def log_fit(self, predictor: Any, data: Data, member: Array) -> Array:
         return self._total("log_fit", predictor, data, [member] * len(data))
+
+    def chart(self, rows: Rows) -> Joined | None:
+        charts = self._each("chart", [dataclasses.replace(rows, data=own) for own in rows.data])
+        return Joined(charts) if all(charts) else None
 
     def hyper_evidence(self, atom: Atom) -> dict[str, tuple[Array, Array]]:
         return self._prefixed(self._each("hyper_evidence", atom))

@@ -8,9 +8,10 @@ from jax import Array
 from dpslice_jax import streams
 from dpslice_jax._backend.algebra import diagonal
 from dpslice_jax._core.types import Data
-from dpslice_jax.data.rows import values_of
+from dpslice_jax.data.rows import Rows, has_gaps, values_of
 from dpslice_jax.families.maths.gaussian import LOG_TWO_PI
 from dpslice_jax.families.maths.moments import AnyMoments, MomentsLikelihood, by_whole_rows
+from dpslice_jax.families.maths.normal_charts import Triangular
 from dpslice_jax.special import gamma_excess, log_rising
 
 
@@ -109,6 +110,22 @@ class NormalLine(MomentsLikelihood):
             + streams.normal(stream) / atom.root
         )
         return jnp.concatenate([given[: self.response], y[None], given[self.response : -1]])
+
+    def chart(self, rows: Rows) -> Triangular:
+        q = len(self.prior_mean)
+        centred = jnp.hstack([jnp.eye(q), self.prior_mean[:, None]])
+        corner = jnp.pad(jnp.ones((1, 1)), (q, 0))
+        products = self.algebra.matmul(centred.T, self.algebra.matmul(self.metric, centred))
+        return Triangular(
+            self.algebra,
+            prior=self.kappa * products + 2 * self.scale * corner,
+            powers=(2 * self.shape + q)[None],
+            rounding=self.rounding_variance * corner,
+            intercept=self.intercept,
+            has_empty_rows=has_gaps(rows.data),
+            to_matrix=lambda line: line.root * jnp.append(-line.coefficients, 1)[None],
+            to_atom=lambda at: Line(-at[0, :-1] / at[0, -1], at[0, -1]),
+        )
 
     def _design(self, data: Array) -> Array:
         if not self.intercept:

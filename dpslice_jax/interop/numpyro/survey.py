@@ -120,7 +120,7 @@ def _dependence(joint: Joint, free: Free, values: Values) -> tuple[dict[str, Any
         processes, rows = {}, {}
         for name in values:
             model = run.model(name)
-            state = initial_state(jnp.zeros(run.size(name), jnp.int32), model, 1)
+            state = initial_state(jnp.zeros(run.size(name), jnp.int32), model, 1, paths=False)
             state = jax.tree.map(jnp.asarray, state)
             given = Given(*find_clusters(ARRAYS, state, model.rows, model.family)[:2])
             processes[name] = run.process_term(name, given, True)

@@ -83,7 +83,7 @@ class Transition:
         for i, (name, process) in enumerate(self.processes.items()):
             model, clusters = run.model(name), int(process.starts.max()) + 1
             labels = jnp.asarray(process.starts)[index(for_labels, len(process.starts))]
-            chain = initial_state(labels, model, max(capacity, clusters), num_warmup)
+            chain = initial_state(labels, model, max(capacity, clusters), num_warmup, paths=False)
             if process.owners is not None:
                 model = self._with_likelihood(joint, name, model, free, values)
                 first = effect_steps.first_atoms(for_atoms.fold(i), model, labels, clusters)
@@ -171,7 +171,7 @@ class Transition:
     ) -> Outcome:
         if process.owners is None:
             # With one value in each row, further moves cost more than they gain.
-            kernel = choose_kernel("slice", self.moves, model, sweeps=model.rows.width > 1)
+            kernel = choose_kernel("slice", self.moves, model, model.rows.width > 1, paths=False)
         else:
             kernel = effect_steps.effects_kernel(model, self.moves is None or bool(self.moves))
             backend = backend.quietly()

@@ -1,0 +1,1 @@
+"""Moving the random measure itself, with the points' labels summed out."""
