@@ -88,7 +88,7 @@ def test_the_reference_covers_the_public_interface():
 @pytest.mark.slow
 def test_the_demo_prints_diagnostics_and_saves_its_figure(capsys):
     runpy.run_path(str(ROOT / "examples/demo.py"))
-    assert re.search(r"R-hat +ESS\nnum_clusters +(7\.[7-9]|8\.[0-2])", capsys.readouterr().out)
+    assert re.search(r"tail ESS\nnum_clusters +(7\.[7-9]|8\.[0-2])", capsys.readouterr().out)
     assert Path("galaxies.png").exists()
 
 

@@ -26,7 +26,8 @@ class Posterior(SiteAnswers):
         hyperparameters: The learned parameters of the base measure, and those of the process other
             than alpha, each (chain, draw, ...).
         mixture_size: A `FiniteMixture`'s components, empty ones included, (chain, draw). Else None.
-        converged: Whether the chains pass the rule that ends a default run.
+        converged_for: Whether the chains have settled the "density", "groups" and "clusters".
+        converged: Whether they have settled all three.
         num_iterations: Of each chain, warm-up included. None if its file did not record that.
         acceptance: The share of its proposals that each move accepted.
         method: The sampler that made the draws.

@@ -1,5 +1,6 @@
 """`dp.sample`: from data to a posterior."""
 
+import functools
 from typing import Any
 
 from dpslice_jax._backend import settings
@@ -9,10 +10,9 @@ from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Key
 from dpslice_jax.api.posterior import Posterior
 from dpslice_jax.families.base import log_jacobians
-from dpslice_jax.inference import convergence, diagnostics, growth, prior_conflict, run_length
+from dpslice_jax.inference import diagnostics, growth, prior_conflict, run_length
 from dpslice_jax.inference.chains import Chains
 from dpslice_jax.inference.checkpoint import Checkpoint, as_first_read, saved_lengths
-from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.feasible import refuse_impossible_rows
 from dpslice_jax.inference.layout import Layout
 from dpslice_jax.inference.mesh import MeshPlacement
@@ -35,6 +35,7 @@ from dpslice_jax.inference.model import (
 from dpslice_jax.inference.placement import place
 from dpslice_jax.inference.recording import Recorder, Schedule, draws_in_budget
 from dpslice_jax.inference.starts import initial_states, starting_labels
+from dpslice_jax.posterior import readiness
 from dpslice_jax.processes import DirichletProcess
 from dpslice_jax.processes.base import Process
 from dpslice_jax.processes.finite_mixture import SIZE
@@ -66,6 +67,7 @@ def sample(
     target_ess: float = 400,
     max_iterations: int | None = None,
     support: Any = None,
+    until: Any = None,
 ) -> Posterior:
     """Draw from the exact posterior of a Dirichlet process mixture.
 
@@ -100,7 +102,7 @@ def sample(
             fit in 256 MiB.
         mesh: A `jax.sharding.Mesh` with an axis "chains", "data" or both, to shard them. Under
             `jax.distributed`, each process passes its own rows and gets their labels.
-            Sharding the data leaves out the move "collapsed_sweep".
+            Sharding the data leaves out the moves "collapsed_sweep" and "label_free".
         checkpoint: A file to write as the run goes. The same call resumes from it and ends with
             the draws of an unbroken run. With a larger `num_samples`, it extends the run.
             It supplies the lengths that the call leaves out.
@@ -113,6 +115,9 @@ def sample(
             for small data down to 2,000.
         support: "positive" or (low, high) for every real column, or a dict of those by column. The
             family then models logs or logits, and densities and new rows stay inside the bounds.
+        until: What the run must settle, when no length is given: "density", "groups", "clusters",
+            "all", or a tuple of those. Default: the density and the groups, and then the clusters
+            if they take little longer or `max_iterations` allows.
 
     Example:
         >>> import dpslice_jax as dp
@@ -138,7 +143,8 @@ def sample(
     saved = None if checkpoint is None else saved_lengths(checkpoint)
     lengths = run_length.checked_lengths(given, max_iterations, saved)
     target_ess = run_length.checked_target(target_ess, lengths, num_chains)
-    num_warmup, num_samples, thin, adaptive = lengths
+    until = run_length.checked_questions(until, given)
+    num_warmup, num_samples, thin, adaptive, deadline = lengths
     table = read_observations(layout.own_rows(data) if layout else data, family, process)
     process = without_sites(process)
     table = as_first_read(table, data, family, checkpoint)
@@ -156,7 +162,7 @@ def sample(
     refuse_impossible_rows(prepared)
     named = fitted._replace(columns=support.names(table.names)) if support else fitted
     prior_conflict.before_sampling(prepared.family, units, named)
-    kernel = choose_kernel(method, split_merge, model)
+    kernel = choose_kernel(method, split_merge, model, paths=not layout or layout.shards == 1)
     root = Stream(seed.generate_state(2))  # type: ignore[arg-type]
 
     def largest(number: int) -> int:
@@ -175,13 +181,14 @@ def sample(
                 f"init has more clusters than truncation={truncation}. Start from fewer."
             )
         capacity = max_capacity = truncation
-    states, limit = initial_states(labels, model, capacity, max_capacity, num_warmup, clusters)
+    sizes = capacity, max_capacity, num_warmup, clusters
+    states, limit = initial_states(labels, model, *sizes, "label_free" in kernel.moves)
     del labels
     if keep_labels is None:
         keep_labels = draws_in_budget(
             num_chains, largest(len(table.values)), growth.bytes_per_slot(states)
         )
-    schedule = Schedule(num_warmup, num_samples, thin, min(keep_labels, num_samples))
+    schedule = Schedule(num_warmup, num_samples, thin, min(keep_labels, num_samples), deadline)
 
     if checkpoint is not None:
         settings = {
@@ -209,32 +216,37 @@ def sample(
             dict(zip(layout.holdings, layout.gather(log_jacobian), strict=True)).values()
         )
 
-    def draws_of(recorder: Recorder) -> Draws:
-        draws = recorder.draws(log_jacobian)
+    @functools.lru_cache(maxsize=1)  # so that the result keeps the last round's verdicts
+    def posterior_of(recorder: Recorder, done: int) -> Posterior:
         how: Any = {"method": method, "truncation": truncation, "target_ess": target_ess}
-        return draws._replace(process=process, num_iterations=chains.done, **how)
+        how |= {"process": process, "num_iterations": done, "sets_own_length": adaptive}
+        draws = recorder.draws(log_jacobian)._replace(**how)
+        return Posterior(draws, prepared.family, units, table, support=support)
 
-    def unfinished(recorder: Recorder) -> bool:
-        return bool(largest(not convergence.has_converged(draws_of(recorder))))
-
-    def next_round(recorder: Recorder) -> Schedule | None:
-        size = placement.total, recorder.mean_clusters
-        budget = max_iterations or run_length.default_budget(model, states, *size)
-        return run_length.next_round(recorder.schedule, budget)
+    def shortfall(recorder: Recorder, question: str) -> float:
+        found = posterior_of(recorder, chains.done)._verdict(question).shortfall
+        return float(layout.gather(found).max()) if layout else found
 
     def longer(recorder: Recorder) -> Schedule | None:
-        found = next_round(recorder) if adaptive else None
-        return found if found and unfinished(recorder) else None
+        size = placement.total, recorder.mean_clusters
+        budget = max_iterations or run_length.default_budget(model, states, *size)
+        found = aim.after(recorder.schedule, budget, functools.partial(shortfall, recorder))
+        if found:
+            posterior_of.cache_clear()  # or its labels would be held beside the next round's
+        return found
 
-    recorder = chains.run(progress, longer)
-    draws = draws_of(recorder)
+    aim = run_length.Aim(
+        until, max_iterations or run_length.small_budget(model, states, placement.total)
+    )
+    recorder = chains.run(progress, longer if adaptive else lambda _: None)
+    posterior = posterior_of(recorder, chains.done)
+    draws = posterior._draws
     if truncation:
         warn_if_binding(draws.num_clusters, truncation, placement.total)
     prior_conflict.after_sampling(prepared.family, units, fitted, draws)
     warn_if_too_few(process, draws.process_parameters.get(SIZE))
     if not adaptive or chains.interrupted:
         diagnostics.warn_of(diagnostics.find_problems(draws))
-    elif not next_round(recorder) and unfinished(recorder):
-        message = convergence.explanation(draws, prepared.family)
-        warn(message, diagnostics.ConvergenceWarning)
-    return Posterior(draws, prepared.family, units, table, support=support)
+    elif failed := [name for name in aim.required if not posterior._verdict(name).passes]:
+        warn(readiness.explanation(posterior, failed), diagnostics.ConvergenceWarning)
+    return posterior

@@ -47,7 +47,8 @@ def saved_lengths(path: Any) -> Lengths | None:
     header, _ = archives.read(path, "checkpoint", VERSION, _MEND, header_only=True)
     with archives.as_damage(path):
         warmup, thin = (int(header["settings"][name]) for name in ("num_warmup", "thin"))
-        return Lengths(warmup, header["plan"][0], thin, header.get("adaptive", False))
+        adaptive, deadline = header.get("adaptive", False), header.get("deadline")
+        return Lengths(warmup, header["plan"][0], thin, adaptive, deadline)
 
 
 def as_first_read(table: Table, data: Any, family: Any, path: Any) -> Table:
@@ -127,7 +128,10 @@ class Checkpoint:
                 "least that many with num_samples, or give a new path."
             )
         with archives.as_damage(self.path):
-            found = trees.filled(states, "state", arrays)
+            # An older file has no pace, which is then learned in what is left of the warm-up.
+            left = max(recorder.schedule.num_warmup - header["iteration"], 0)
+            pace = states.pace and states.pace._replace(left=np.full_like(states.pace.left, left))
+            found = trees.filled(states, "state", trees.named(pace, "state/pace") | arrays)
             labels: Any = np.full_like(states.labels, -1)
             labels[:, : recorder.n] = found.labels
             found = dataclasses.replace(found, labels=labels, capacity=header["capacity"])
@@ -161,6 +165,7 @@ class Checkpoint:
             "version": VERSION,
             "settings": self._settings(recorder),
             "adaptive": self.adaptive,
+            "deadline": recorder.schedule.deadline,
             "kinds": self.kinds,
             "reading": self.reading,
             "iteration": iteration,

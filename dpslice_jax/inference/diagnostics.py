@@ -8,12 +8,17 @@ from dpslice_jax._core import display
 from dpslice_jax._core.caller import warn
 from dpslice_jax.inference import convergence
 from dpslice_jax.inference.agreement import Agreement, compare_partitions
-from dpslice_jax.inference.chain_statistics import r_hat
+from dpslice_jax.inference.chain_statistics import mean_error
+from dpslice_jax.inference.convergence import WARNING_R_HAT, r_hat
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.processes.finite_mixture import SIZE
 
-# A run of given length is the user's choice, so it draws a warning only beyond this.
-WARNING_R_HAT = 1.1
+# The questions that a run can settle, and the answers that rest on each.
+ANSWERS = {
+    "density": "the density and predictions",
+    "groups": "the groups",
+    "clusters": "the clusters and their number",
+}
 
 
 class ConvergenceWarning(UserWarning):
@@ -22,8 +27,9 @@ class ConvergenceWarning(UserWarning):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """Diagnostics of a run. The first four dictionaries are keyed by the name of a trace.
-    R-hat and ESS are rank-normalised, and have "partition" too if enough labels were kept.
+    """Diagnostics of a run. Its statistics are dictionaries, keyed by the name of a trace.
+    R-hat and the effective draws also have the base measure's learned parameters, and "partition"
+    if enough labels were kept.
 
     A trace that is the same constant in all chains has R-hat 1, and every draw counts.
     """
@@ -31,7 +37,7 @@ class Summary:
     mean: dict[str, float]
     sd: dict[str, float]
     r_hat: dict[str, float]
-    ess: dict[str, float]
+    ess: dict[str, float]  # of the bulk
     agreement: float  # the mean adjusted Rand index of draws from different chains
     agreement_within: float  # the same within chains; the two match if the chains have mixed
     problems: tuple[str, ...]  # empty if the chains agree
@@ -39,23 +45,31 @@ class Summary:
     converged: bool
     # The same for a finite mixture's number of components, and else empty.
     size_probabilities: dict[int, float] = dataclasses.field(default_factory=dict)
+    mcse: dict[str, float] = dataclasses.field(
+        default_factory=dict
+    )  # each mean's Monte Carlo error
+    ess_tail: dict[str, float] = dataclasses.field(default_factory=dict)
+    converged_for: dict[str, bool] = dataclasses.field(default_factory=dict)
 
     def _parts(self) -> list[display.Part]:
-        rows = [["", "mean", "sd", "R-hat", "ESS"]]
-        for name in self.mean:
-            measures = [f"{self.r_hat[name]:.3f}", f"{self.ess[name]:.0f}"]
-            spread = [f"{self.sd[name]:.3g}", *measures] if self.sd[name] else ["constant", "", ""]
-            rows.append([name, f"{self.mean[name]:.5g}", *spread])
-        if "partition" in self.r_hat:
-            rows.append(
-                [
-                    "partition",
-                    "",
-                    "",
-                    f"{self.r_hat['partition']:.3f}",
-                    f"{self.ess['partition']:.0f}",
-                ]
-            )
+        rows = [["", "mean", "MC error", "sd", "R-hat", "bulk ESS", "tail ESS"]]
+        for name, value in self.r_hat.items():
+            cells = [
+                "",
+                "",
+                "",
+                f"{value:.3f}",
+                f"{self.ess[name]:.0f}",
+                f"{self.ess_tail[name]:.0f}",
+            ]
+            if name in self.mean:
+                cells[:3] = (
+                    f"{self.mean[name]:.5g}",
+                    f"{self.mcse[name]:.2g}",
+                    f"{self.sd[name]:.3g}",
+                )
+                cells[1:] = cells[1:] if self.sd[name] else ["", "constant", "", "", ""]
+            rows.append([name, *cells])
         parts: list[display.Part] = [rows, count_table("clusters", self.cluster_probabilities)]
         if self.size_probabilities:
             parts.append(count_table("mixture size", self.size_probabilities))
@@ -64,7 +78,7 @@ class Summary:
                 f"Partitions agree with ARI {self.agreement:.2f} between chains and "
                 f"{self.agreement_within:.2f} within them."
             )
-        return parts + [_advice(self.problems)] * bool(self.problems)
+        return [*parts, *[_advice(self.problems)] * bool(self.problems), _ready(self.converged_for)]
 
     def __repr__(self) -> str:
         return display.as_text(self._parts())
@@ -73,9 +87,9 @@ class Summary:
         return display.as_html(self._parts())
 
 
-def summarise(draws: Draws) -> Summary:
+def summarise(draws: Draws, converged_for: dict[str, bool]) -> Summary:
     traces = {name: trace.astype(float) for name, trace in draws.watched.items()}
-    measures = list(convergence.measures(draws))
+    measures = [measure for stage in convergence.of_clusters(draws) for measure in stage]
     r_hats = {measure.name: measure.r_hat for measure in measures}
     agreement = compare_partitions(draws.labels)
     return Summary(
@@ -87,8 +101,11 @@ def summarise(draws: Draws) -> Summary:
         agreement_within=agreement.within,
         problems=_problems({name: r_hats[name] for name in traces}, agreement),
         cluster_probabilities=shares_of(draws.num_clusters),
-        converged=all(measure.passes for measure in measures) and not agreement.apart,
+        converged=all(converged_for.values()),
         size_probabilities=shares_of(draws.process_parameters.get(SIZE, np.zeros(0))),
+        mcse={name: mean_error(trace) for name, trace in traces.items()},
+        ess_tail={measure.name: measure.tail_ess for measure in measures},
+        converged_for=converged_for,
     )
 
 
@@ -120,6 +137,14 @@ def warn_of(problems: tuple[str, ...]) -> None:
 def _problems(r_hats: dict[str, float], agreement: Agreement) -> tuple[str, ...]:
     found = [f"R-hat of {name} is {r:.2f}" for name, r in r_hats.items() if r > WARNING_R_HAT]
     return (*found, *["they settle on different partitions"] * agreement.apart)
+
+
+def _ready(converged_for: dict[str, bool]) -> str:
+    sentences = []
+    for start, state in (("Ready", True), ("Not ready", False)):
+        if answers := [ANSWERS[name] for name, own in converged_for.items() if own == state]:
+            sentences.append(f"{start}: {'; '.join(answers)}.")
+    return " ".join(sentences)
 
 
 def _advice(problems: tuple[str, ...]) -> str:

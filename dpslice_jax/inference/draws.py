@@ -41,6 +41,7 @@ class Draws(NamedTuple):
     target_ess: float = 400.0
     tables: np.ndarray | None = None  # (cluster,) over all sites, if the rows have sites
     thinned_from: int | None = None  # each chain's draws, if only those with labels are left
+    sets_own_length: bool = False  # and then an answer that it has not settled warns
 
     def to_arrays(self, prefix: str) -> trees.Arrays:
         """All but the atoms, whose names depend on the family."""
@@ -87,6 +88,16 @@ class Draws(NamedTuple):
     def per_kept(self, trace: np.ndarray) -> np.ndarray:
         """A trace's values at the kept draws, in the order of the clusters."""
         return trace[:, self.kept].swapaxes(0, 1).reshape(-1, *trace.shape[2:])
+
+    def padded(self, chosen: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray]:
+        """The clusters of some draws of `label_rows`, and their sizes, each (draw, slots).
+
+        The padding has size 0.
+        """
+        offsets = self.offsets
+        live = np.arange(slots) < np.diff(offsets)[chosen, None]
+        index = np.where(live, offsets[chosen, None] + np.arange(slots), 0)
+        return index, np.where(live, self.counts[index], 0)
 
     def label_rows(self) -> list[np.ndarray]:
         """Each kept draw's labels, in the order of the clusters, without a copy."""

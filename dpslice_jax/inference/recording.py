@@ -23,6 +23,7 @@ class Schedule:
     num_samples: int
     thin: int
     num_kept: int  # how many of the samples keep their labels
+    deadline: int | None = None  # the iterations within which the clusters are to settle, once set
 
     @property
     def total(self) -> int:
@@ -91,9 +92,13 @@ class Recorder:
         self._parts = [(jax.tree.map(lambda a: a.swapaxes(0, 1), traces), clusters)]
 
     def lengthened(self, schedule: Schedule) -> "Recorder":
-        """A recorder for a longer schedule, with those of these draws that fall on it."""
-        longer = Recorder(schedule, self.num_chains, self.n)
-        chosen = np.flatnonzero(np.isin(self.sampled, longer.sampled))
+        """A recorder for a longer schedule, with the nearest of these draws to each of its own.
+
+        The choice does not look at the draws, so it biases nothing.
+        """
+        longer, old = Recorder(schedule, self.num_chains, self.n), self.schedule
+        past = longer.sampled[longer.sampled < old.total]
+        chosen = (past - self.sampled[0] + old.thin // 2) // old.thin
         longer.restore(self.draws().samples(chosen), None)
         return longer
 

@@ -1,10 +1,11 @@
 """How long a run is: as the user says, or in rounds until it has converged.
 
-Each round doubles the thinning and keeps the draws that still fall on it. So the number of draws
+Each round raises the thinning, and keeps the draws that lie nearest to it. So the number of draws
 stays the same, and a fifth of a long run is its warm-up.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,19 @@ from dpslice_jax._core import limits
 from dpslice_jax._core.arguments import count
 from dpslice_jax._core.parameters import checked
 from dpslice_jax.families.maths.base import needs_gradients
+from dpslice_jax.inference.diagnostics import ANSWERS
 from dpslice_jax.inference.recording import Schedule
 from dpslice_jax.samplers.state import Model, State
 
 WARMUP, SAMPLES = 1000, 1000
 # The default budget, in the units of `work`, and its limits in iterations.
 BUDGET, FEWEST_ITERATIONS, MOST_ITERATIONS = 6e7, WARMUP + SAMPLES, 160_000
+# It is up to four times as large on many rows.
+MANY_ROWS, LARGEST_RISE = 1000, 4
+# Unless it is told to, a run spends on the clusters as much again as on the rest, or this in all.
+SMALL_BUDGET = 3e7
+# A round is longer than the last by a factor between these.
+LEAST_GROWTH, MOST_GROWTH = 1.2, 1.6
 # Beyond so many clusters, the budget falls in proportion to their number.
 MANY_CLUSTERS = 64
 # What one draw's traces take at the least, with the copies made in joining them.
@@ -30,6 +38,7 @@ class Lengths(NamedTuple):
     num_samples: int
     thin: int
     adaptive: bool  # whether further rounds may follow
+    deadline: int | None = None  # as in `Schedule`
 
 
 def checked_lengths(given: dict[str, Any], max_iterations: Any, saved: Lengths | None) -> Lengths:
@@ -58,6 +67,23 @@ def checked_lengths(given: dict[str, Any], max_iterations: Any, saved: Lengths |
     return found
 
 
+def checked_questions(until: Any, given: dict[str, Any]) -> tuple[str, ...] | None:
+    if until is None:
+        return None
+    names = list(until) if isinstance(until, tuple | list | set) else [until]
+    if not names or not all(isinstance(name, str) and name in (*ANSWERS, "all") for name in names):
+        raise ValueError(
+            f"until must be 'density', 'groups', 'clusters', 'all' or a tuple of those, but is "
+            f"{until!r}."
+        )
+    if stated := [name for name, value in given.items() if value is not None]:
+        raise ValueError(
+            f"until is for a run that sets its own length, but {', '.join(stated)} is given. Leave "
+            "one of them out."
+        )
+    return tuple(name for name in ANSWERS if name in names or "all" in names)
+
+
 def check_size(chains: int, draws: int, n: int, name: str = "num_samples", kept: int = 0) -> None:
     """Refuse a run whose traces or labels could not be held."""
     cause = f"{name}={draws:,} and num_chains={chains:,} make {chains * draws:,} draws"
@@ -80,8 +106,17 @@ def checked_target(target_ess: Any, lengths: Lengths, num_chains: int) -> float:
 
 def default_budget(model: Model, states: State, n: int, clusters: float = 1) -> int:
     """`clusters` is the mean of H so far."""
-    each = work(model, states, n) * max(1, clusters / MANY_CLUSTERS)
-    return int(min(max(BUDGET / each, FEWEST_ITERATIONS), MOST_ITERATIONS))
+    rise = min(max(n / MANY_ROWS, 1) ** 0.5, LARGEST_RISE)
+    return _iterations(rise * BUDGET, work(model, states, n) * max(1, clusters / MANY_CLUSTERS))
+
+
+def small_budget(model: Model, states: State, n: int) -> int:
+    # Where the label-free move runs, an iteration is worth several, and costs as much.
+    return _iterations(SMALL_BUDGET, work(model, states, n) * (3 if states.pace else 1))
+
+
+def _iterations(budget: float, each: float) -> int:
+    return int(min(max(budget / each, FEWEST_ITERATIONS), MOST_ITERATIONS))
 
 
 def work(model: Model, states: State, n: int) -> float:
@@ -91,9 +126,45 @@ def work(model: Model, states: State, n: int) -> float:
     return 250 + n * per_point + min(atom, 2500) ** 1.5
 
 
-def next_round(schedule: Schedule, budget: int) -> Schedule | None:
-    """The next schedule, or None if it would not fit the budget."""
-    thin = 2 * schedule.thin
-    warmup = max(schedule.num_warmup, schedule.num_samples // 4 * thin)
+def next_round(schedule: Schedule, budget: int, shortfall: float) -> Schedule | None:
+    """About `shortfall` times as long, or None if no longer one fits the budget."""
+    samples, growth = schedule.num_samples, min(max(1.1 * shortfall, LEAST_GROWTH), MOST_GROWTH)
+    fits = min((budget - schedule.num_warmup) // samples, budget // (samples + samples // 4))
+    thin = min(max(round(growth * schedule.thin), schedule.thin + 1), fits)
+    warmup = max(schedule.num_warmup, samples // 4 * thin)
     longer = dataclasses.replace(schedule, num_warmup=warmup, thin=thin)
-    return longer if longer.total <= budget else None
+    return longer if thin > schedule.thin else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Aim:
+    """What a run that sets its own length is to settle."""
+
+    until: tuple[str, ...] | None  # None is the density and the groups, and the clusters if cheap
+    small_budget: int  # the least that such a run may spend on all three
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        return self.until or ("density", "groups")
+
+    def after(
+        self, schedule: Schedule, budget: int, shortfall: Callable[[str], float]
+    ) -> Schedule | None:
+        """The next round, or None to stop. `shortfall` of a question is 0 once it is settled.
+
+        It is asked as seldom as possible, since the density and the groups cost more to judge.
+        """
+        of_clusters = 0 if self.until else shortfall("clusters")
+        is_early = 2 * schedule.total <= min(self.small_budget, budget)
+        if of_clusters and (is_early or schedule.deadline):
+            limit = min(budget, schedule.deadline or budget)
+            if longer := next_round(schedule, limit, of_clusters):
+                return longer
+        for question in self.required:
+            if found := shortfall(question):
+                return next_round(schedule, budget, found)
+        if not of_clusters or schedule.deadline:
+            return None
+        deadline = max(2 * schedule.total, self.small_budget)
+        schedule = dataclasses.replace(schedule, deadline=deadline)
+        return next_round(schedule, min(budget, deadline), of_clusters)

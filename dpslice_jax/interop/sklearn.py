@@ -80,6 +80,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         process: Any = None,
         target_ess: float = 400,
         max_iterations: int | None = None,
+        until: Any = None,
     ) -> None:
         self.covariance_type = covariance_type
         self.family = family
@@ -97,6 +98,7 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         self.process = process
         self.target_ess = target_ess
         self.max_iterations = max_iterations
+        self.until = until
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -48,6 +48,7 @@ class Answers(Result):
         """
         level, size = probability("level", level), self.labels.shape[2] * self._atom_size
         kept = self._kept(self._afforded(num_draws, ROW_VALUES / size), atoms=True)
+        self._rests_on("clusters")
         described = self._family.describe(kept.atoms, self._units)
         found, entries = with_medians(described, self._family, self._table.names, self._support)
         if draws:

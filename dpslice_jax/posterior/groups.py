@@ -36,7 +36,7 @@ def find_groups(
     measured on the fullest quarter.
     """
     full = gaps <= np.quantile(gaps, 0.25)
-    sizes, offsets, rows = np.diff(draws.offsets), draws.offsets, draws.label_rows()
+    sizes, rows = np.diff(draws.offsets), draws.label_rows()
     n, slots = len(rows[0]), max(devices.bucket(int(sizes.max())), 16)
     points = min(max(POINTS, 8 * slots), max(1 << (n - 1).bit_length(), 128))
     block = int(np.clip(BLOCK_VALUES // (slots * max(points, slots)), 1, 256))
@@ -46,9 +46,8 @@ def find_groups(
     fewest = smallest_group(draws.n, columns)
     for first in range(0, len(rows), block):
         chosen = np.minimum(np.arange(first, first + block), len(rows) - 1)
-        live = np.arange(slots) < sizes[chosen, None]
-        index = np.where(live, offsets[chosen, None] + np.arange(slots), 0)
-        counts = np.where(live, draws.counts[index], 0).astype(float_type())
+        index, counts = draws.padded(chosen, slots)
+        live, counts = counts > 0, counts.astype(float_type())
         picked = jax.tree.map(
             lambda *a: np.stack(a), *[_pick(rows[i], order, full, points, slots) for i in chosen]
         )

@@ -19,8 +19,9 @@ def parts_of(result: Any) -> list[display.Part]:
         f"Data: {n:,} by {d}. Draws: {chains} by {draws:,}, with labels for "
         f"{len(result.kept_draws):,} in each chain."
     )
-    summary = diagnostics.summarise(result._partitions)
-    heading += " Converged" if summary.converged else " Not converged"
+    summary = diagnostics.summarise(result._partitions, result.converged_for)
+    state = "Partly converged" if any(summary.converged_for.values()) else "Not converged"
+    heading += f" {'Converged' if summary.converged else state}"
     heading += f" in {result.num_iterations:,} iterations." if result.num_iterations else "."
     parts = summary._parts()
     affordable = min(SUMMARY_DRAWS, SUMMARY_WORK // int(result.num_clusters.max()) ** 3)

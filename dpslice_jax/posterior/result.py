@@ -24,7 +24,7 @@ from dpslice_jax.families.maths.base import is_pairwise
 from dpslice_jax.inference import convergence, diagnostics
 from dpslice_jax.inference.draws import Draws
 from dpslice_jax.inference.users_code import behaviour
-from dpslice_jax.posterior import matching, storage, uncertainty
+from dpslice_jax.posterior import matching, readiness, storage, uncertainty
 from dpslice_jax.posterior.clusters import ClusterTable, cluster_table
 from dpslice_jax.posterior.frames import frame, new_array, new_frame
 from dpslice_jax.posterior.groups import find_groups, relabelled
@@ -74,13 +74,22 @@ class Result:
         # What `at_site` chose: one site's code, or one for each row of a query.
         self._site: Any = None
         self._estimates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._verdicts: dict[str, convergence.Verdict] = {}
         self._as_sampled = self._behaviour()
 
-    @functools.cached_property
+    @property
+    def converged_for(self) -> dict[str, bool]:
+        """Whether the chains have settled each question: "density", "groups" and "clusters".
+
+        All that is watched for it must have an R-hat of at most 1.01, and `target_ess` effective
+        draws in the bulk and in the tails.
+        """
+        return {question: self._verdict(question).passes for question in diagnostics.ANSWERS}
+
+    @property
     def converged(self) -> bool:
-        """Whether H, alpha, the log-likelihood and the partition all have an R-hat of at most
-        1.01, and `target_ess` effective draws."""
-        return convergence.has_converged(self._partitions)
+        """Whether they have settled all three."""
+        return all(self._verdict(question).passes for question in ("clusters", "density", "groups"))
 
     def groups(self) -> Self:
         """The kept draws, with the clusters that form one group joined.
@@ -93,7 +102,7 @@ class Result:
 
     def summary(self) -> diagnostics.Summary:
         """R-hat, effective draws and the agreement of the chains. It warns if they disagree."""
-        summary = diagnostics.summarise(self._partitions)
+        summary = diagnostics.summarise(self._partitions, self.converged_for)
         diagnostics.warn_of(summary.problems)
         return summary
 
@@ -135,6 +144,7 @@ class Result:
                 f"{4 * len(points) ** 2 / 1e9:.1f} GB. Pass rows= to pick at most {max_rows:,}, or "
                 "raise max_rows. partition() and certainty() need no such matrix."
             )
+        self._rests_on("clusters")
         return uncertainty.coclustering(self._kept(), points)
 
     def credible_ball(self, level: float = 0.95, *, loss: str = "vi") -> uncertainty.CredibleBall:
@@ -279,17 +289,31 @@ class Result:
                 RuntimeWarning,
             )
 
+    @settings.on_the_host()
+    def _verdict(self, question: str) -> convergence.Verdict:
+        if question not in self._verdicts:
+            self._verdicts[question] = readiness.verdict(self, question)
+        return self._verdicts[question]
+
+    def _rests_on(self, question: str) -> None:
+        """A length that was given is the user's choice, and draws no warning here."""
+        question = "groups" if question == "clusters" and self._groups is not None else question
+        if self._draws.sets_own_length and not self._verdict(question).passes:
+            warn(readiness.unsettled(self, question), diagnostics.ConvergenceWarning)
+
     def _grouped(self, num_draws: int | None) -> Self:
         self._require_rows()
         self._warn_of_changed_code()
-        draws = self._kept(num_draws)
+        draws = self._kept(num_draws, atoms=True)
         if len(draws.kept) < (samples := draws.alpha.shape[1]):
-            draws = draws.samples(draws.kept)._replace(thinned_from=samples)
+            draws = draws.samples(draws.kept)._replace(thinned_from=draws.thinned_from or samples)
         data, gaps = self._family.encode(self._fitted, self._units), self._table.gaps
         columns = np.count_nonzero(~gaps.all(axis=0))
         groups = find_groups(draws, self._family, data, int(columns), gaps.sum(axis=1))
         found = type(self)(draws, self._family, self._units, self._table, groups, self._support)
         found._as_sampled = self._as_sampled
+        if convergence.has_enough_labels(draws):
+            found._verdicts = {k: v for k, v in self._verdicts.items() if k != "clusters"}
         return found._at(self._site)
 
     def _at(self, site: Any) -> Self:
@@ -314,6 +338,7 @@ class Result:
                 partition = by_size(partition)
             rows, sizes = self._partitions.label_rows(), np.diff(self._partitions.offsets)
             self._estimates[loss] = partition, overlaps(rows, partition, sizes)
+        self._rests_on("clusters")
         return self._estimates[loss]
 
     def _predictive(self, columns: Any = None, num_draws: int | None = None) -> Predictive:
@@ -321,6 +346,7 @@ class Result:
         self._warn_of_changed_code()
         picked = self._table.positions(columns)
         draws = self._kept(num_draws, atoms=True)
+        self._rests_on("density")
         fit = draws, self._family, self._units, self._fitted, picked, self._support
         if self._table.sites is None:
             return Predictive(*fit)

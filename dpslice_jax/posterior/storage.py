@@ -23,7 +23,7 @@ from dpslice_jax.streams import float_type
 
 FORMAT = "dpslice_jax.posterior"
 VERSION = 3
-_OPTIONAL = ("num_iterations", "target_ess", "thinned_from")
+_OPTIONAL = ("num_iterations", "target_ess", "thinned_from", "sets_own_length")
 
 Contents = tuple[Draws, Family, Units, Table, np.ndarray | None, Support | None]
 Header = dict[str, Any]
