@@ -8,9 +8,13 @@ import dpslice_jax as dp
 CENTRES = np.array([[0, 0], [12, 0], [5, 12]])
 
 
-def three_groups(noise, seed):
-    groups = np.arange(2000) % 3
-    return CENTRES[groups] + noise(np.random.default_rng(seed), (2000, 2)), None, groups
+def three_groups(noise, seed, n=2000):
+    groups = np.arange(n) % 3
+    return CENTRES[groups] + noise(np.random.default_rng(seed), (n, 2)), None, groups
+
+
+def gamma_noise(rng, size):
+    return rng.gamma(1.5, size=size)
 
 
 def one_group(values):
@@ -42,7 +46,7 @@ SETS = {
     "normal-b": lambda: one_group(np.random.default_rng(1).normal(size=141)),
     "lognormal": lambda seed=0: one_group(np.random.default_rng(seed).lognormal(size=1000)),
     "t-noise": lambda seed=0: three_groups(lambda rng, size: rng.standard_t(3, size), seed),
-    "gamma-noise": lambda seed=0: three_groups(lambda rng, size: rng.gamma(1.5, size=size), seed),
+    "gamma-noise": lambda seed=0: three_groups(gamma_noise, seed),
     "bfi": lambda: from_r(
         "psych", "bfi", "A1 A2 A3 A4 A5 C1 C2 C3 C4 C5", family=dp.families.Categorical()
     ),
@@ -55,4 +59,14 @@ SETS = {
     "cats": lambda: from_r("MASS", "cats", "Bwt Hwt"),
     "pima": lambda: from_r("MASS", "Pima.te", "glu bp skin bmi ped age"),
     "heights": lambda: from_r("openintro", "yrbss", "height weight", ["gender"], rows=5000),
+}
+
+LARGE_SETS = {
+    "gamma-20000": lambda: three_groups(gamma_noise, 0, 20_000),
+    "gamma-100000": lambda: three_groups(gamma_noise, 0, 100_000),
+    "cancer": lambda: from_sklearn(sklearn.load_breast_cancer),
+    # These three were chosen before the label-free move was designed, and run only after.
+    "race": lambda: from_r("mosaicData", "TenMileRace", "net age"),
+    "emissions": lambda: from_r("robustbase", "NOxEmissions", "LNOx LNOxEm sqrtWS"),
+    "budgets": lambda: from_r("Ecdat", "BudgetFood", "wfood totexp"),
 }
