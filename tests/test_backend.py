@@ -274,11 +274,12 @@ def test_two_steps_in_either_order(backend, flag, wanted):
 
 @BACKENDS
 def test_a_log_sum_leaves_out_nan_and_the_terms_past_its_count(backend):
-    logs = 30 * np.random.default_rng(0).normal(size=(8, 5)).astype("f4")
-    logs[1, 0], logs[2, 1], logs[:, 2], logs[6] = np.nan, np.inf, -np.inf, 1e9
+    logs = 30 * np.random.default_rng(0).normal(size=(64, 6)).astype("f4")
+    logs[1, 0], logs[2, 1], logs[:, 2], logs[37] = np.nan, np.inf, -np.inf, 1e9
+    logs[:20, 3], logs[:, 4] = -np.inf, logs[:, 4] / 30  # late terms alone, and all of one size
     found = on(backend, lambda backend, *given: backend.log_sum(lambda a: a, *given))
-    wanted = np.logaddexp.reduce(np.where(np.isnan(logs), -np.inf, logs)[:6].astype(float))
-    np.testing.assert_allclose(found(logs, np.int32(6)), wanted, rtol=1e-6)
+    wanted = np.logaddexp.reduce(np.where(np.isnan(logs), -np.inf, logs)[:37].astype(float))
+    np.testing.assert_allclose(found(logs, np.int32(37)), wanted, rtol=1e-6)
 
 
 @pytest.mark.parametrize("x64", [False, True])

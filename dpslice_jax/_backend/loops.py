@@ -23,6 +23,9 @@ from dpslice_jax._core.types import Atom, Data, Statistics, float_type
 
 T = TypeVar("T")
 
+# A sum takes so many terms at a time, whose logs then stay in the first cache.
+_RUN = 16
+
 
 @dataclasses.dataclass(frozen=True)
 class Loops(Backend):
@@ -162,16 +165,24 @@ class Loops(Backend):
         return tiles.repeat(extent, move, tree)
 
     def log_sum(self, logs: Callable[[Any], Array], terms: Any, count: Array) -> Array:
-        def score(turn: Array, found: Array) -> Array:
-            own = self.apart(logs, turn, tiles.at(terms, turn))
-            return tiles.put(found, turn, jnp.where(jnp.isnan(own), -jnp.inf, own))
+        def add_run(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (found, top, total), first = carry, number * _RUN
+            size = jnp.minimum(count - first, _RUN)
 
-        like = jax.eval_shape(logs, tiles.at(terms, 0))
-        found = tiles.repeat(count, score, tiles.zeros(like, len(jax.tree.leaves(terms)[0])))
-        top = self.max_slots(found, count, jnp.full_like(like, jnp.finfo(like.dtype).min))
-        total = tiles.repeat(
-            count, lambda k, total: total + exp_below(tiles.at(found, k) - top), jnp.zeros_like(top)
-        )
+            def score(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                own = self.apart(logs, turn, tiles.at(terms, first + turn))
+                found = tiles.put(carry[0], turn, jnp.where(jnp.isnan(own), -jnp.inf, own))
+                return found, jnp.maximum(tiles.at(found, turn), carry[1])
+
+            found, raised = tiles.repeat(size, score, (found, top))
+            part = tiles.repeat(
+                size, lambda k, part: part + exp_below(tiles.at(found, k) - raised), nothing
+            )
+            return found, raised, total * exp_below(top - raised) + part
+
+        nothing = jnp.zeros_like(jax.eval_shape(logs, tiles.at(terms, 0)))
+        start = tiles.zeros(nothing, _RUN), nothing + jnp.finfo(nothing.dtype).min, nothing
+        _, top, total = tiles.repeat(lax.div(count + (_RUN - 1), jnp.int32(_RUN)), add_run, start)
         return jnp.where(top == jnp.inf, top, top + jnp.log(total))
 
     def gather(self, data: Data, index: Array) -> Data:

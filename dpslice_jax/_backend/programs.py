@@ -22,7 +22,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
@@ -65,7 +64,7 @@ def program(
     If `static` has a `mesh`, they must be arrays on it.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((np.shape(a), jnp.result_type(a).name) for a in leaves)
+    shapes = tuple((shaped.shape, shaped.dtype.name) for shaped in map(jax.typeof, leaves))
     call = backend, function, tuple(static.items()), structure, shapes
     key, recent = (call, settings.current()), _recent.get({})
     if found := recent.get(key) or _recalled(key):

@@ -4,6 +4,7 @@ Each holds only while our code is traced or run, and only in that thread.
 """
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -49,6 +50,10 @@ def blank() -> float:
 
 def current() -> tuple[Any, ...]:
     """Those that can change what is traced. JAX's own cache and its logs cannot."""
-    idle = ("cache", "log", "dump")
-    values = jax.config.values.items()
-    return tuple((k, repr(v)) for k, v in sorted(values) if not any(word in k for word in idle))
+    values = jax.config.values
+    return tuple((name, repr(values[name])) for name in _telling(tuple(values)))
+
+
+@functools.cache
+def _telling(names: tuple[str, ...]) -> list[str]:
+    return sorted(k for k in names if not any(word in k for word in ("cache", "log", "dump")))

@@ -16,6 +16,7 @@ import filelock
 import numpy as np
 
 HEADER = "header.json"
+ALWAYS_PACKED = 2**24  # bytes
 
 Name = str | os.PathLike[str]
 
@@ -34,16 +35,17 @@ def write(
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     partial = path.with_name(f".{path.name if often else uuid.uuid4().hex}.partial")
-    compression = zipfile.ZIP_STORED if often else zipfile.ZIP_DEFLATED
     try:
         partial.unlink(missing_ok=True)
         # The file holds the data. One that replaces another is never more open than that was.
         mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
         opener = functools.partial(os.open, mode=0o666 if mode is None else 0o600)
         with open(partial, "xb", opener=opener) as file:
-            with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
+            with zipfile.ZipFile(file, "w", compresslevel=1) as archive:
                 archive.writestr(HEADER, json.dumps(header))
                 for key, array in arrays.items():
+                    packs = not often and _is_worth_packing(np.asarray(array))
+                    archive.compression = zipfile.ZIP_DEFLATED if packs else zipfile.ZIP_STORED
                     with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
             file.flush()
@@ -58,6 +60,14 @@ def write(
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _is_worth_packing(array: np.ndarray) -> bool:
+    """The labels of many shuffled rows take seconds to deflate, and lose only a quarter."""
+    if array.nbytes <= ALWAYS_PACKED:
+        return True
+    sample = array.flat[array.size // 2 : array.size // 2 + 2**18].tobytes()
+    return 2 * len(zlib.compress(sample, 1)) < len(sample)
 
 
 def hold(path: Name) -> contextlib.ExitStack:

@@ -16,6 +16,7 @@ from jax import Array
 
 from dpslice_jax._backend import ARRAYS, Backend, choose, devices, programs
 from dpslice_jax._core import tiles
+from dpslice_jax._core.caller import warning_afterwards
 from dpslice_jax.streams import float_type
 
 T = TypeVar("T")
@@ -81,9 +82,8 @@ class Sums:
         self.cells: programs.Program | None = None
         used = np.flatnonzero(weights) if weights.any() else np.arange(len(weights))
         used = used[np.argsort(groups[used], kind="stable")]
-        cell = 64 if len(used) > 8 * num_groups else 4
-        is_large = sum(a[0].size for a in jax.tree.leaves(terms)) > 128
-        block = 64 // cell if is_large else max(64, 1024 // cell)
+        size = sum(a[0].size for a in jax.tree.leaves(terms))
+        block, cell = _block_shape(len(used), num_groups, size)
         sizes = np.bincount(groups[used], minlength=num_groups)
         cells = -(-sizes // cell)
         shift = (np.cumsum(cells) - cells) * cell - (np.cumsum(sizes) - sizes)
@@ -122,6 +122,16 @@ class Sums:
         return total
 
 
+def _block_shape(terms: int, groups: int, size: int) -> tuple[int, int]:
+    """The cells in a block and the terms in a cell, for terms of so many values each."""
+    is_sparse = terms <= 8 * groups
+    if size > 128:
+        return (16, 4) if is_sparse else (1, 64)
+    if terms > 2**14 and terms > 512 * groups:  # or the host's sums would take half the time
+        return 16, 1024
+    return (256, 4) if is_sparse else (64, 64)
+
+
 def _cells(
     backend: Backend,
     family: Any,
@@ -153,6 +163,7 @@ def log_sums(logs: np.ndarray, owners: np.ndarray) -> np.ndarray:
         return top + np.log(np.add.reduceat(np.exp(logs - top[owners]), starts))
 
 
+@warning_afterwards()
 def on_all_cores(function: Callable[..., T], blocks: Iterable[Any]) -> list[T]:
     """`function(*block)` for each. The first is done alone, since it may compile."""
     blocks, x64, device = iter(blocks), jax.enable_x64.value, jax.default_device.value

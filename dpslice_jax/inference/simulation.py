@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax._backend import programs
+from dpslice_jax._backend.algebra import UNROLLED
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.families.base import Family
@@ -62,7 +63,7 @@ def _base_atom(shared: tuple[Family, Data], row: tuple[Stream, dict[str, Array]]
 
 
 def _point(family: Family, row: tuple[Stream, Atom, Data]) -> Array:
-    return family.draw_point(*row)
+    return family.using(UNROLLED).draw_point(*row)  # or LAPACK would be called for each point
 
 
 def _missing(family: Family, row: tuple[Stream, Atom, Data]) -> Array:

@@ -11,7 +11,7 @@ from dpslice_jax._core.arguments import probability
 from dpslice_jax._core.caller import warn
 from dpslice_jax.data.tables import Table
 from dpslice_jax.families.laws import Law
-from dpslice_jax.inference.blocks import POINT_BLOCK, log_sums
+from dpslice_jax.inference.blocks import log_sums, on_all_cores, points_at
 from dpslice_jax.posterior.bounded_means import component_means
 from dpslice_jax.posterior.intervals import RARE, Interval, estimate, is_ruled
 from dpslice_jax.posterior.measures import Measures
@@ -22,6 +22,8 @@ from dpslice_jax.posterior.queries import read_rows
 REACH, HALVINGS = 40.0, 38
 # A new value's interval comes from this many components, picked evenly by weight.
 PICKED = 2048
+# So many rows are taken together, each with every component. More would leave the cache.
+BLOCK = 64
 
 
 class Conditional:
@@ -94,24 +96,28 @@ class Conditional:
     @programs.traced_once()
     def _predictive(self, level: float) -> Interval:
         """The mean of a new value, and an interval for it."""
-        parts = []
-        for rows, _ in self._blocks(1):
+
+        def of_block(rows: Table, _: np.ndarray) -> list[np.ndarray]:
             law, weights = self._mixture(rows)
             marks = (np.arange(PICKED) + 0.5) / PICKED * len(self._fit.new)
-            # In the order of their means, the picks cover the components more evenly.
-            order = np.argsort(np.broadcast_to(np.nan_to_num(law.mean), weights.shape), axis=0)
-            totals = np.cumsum(np.take_along_axis(weights, order, 0), axis=0)
-            places = np.stack([np.searchsorted(total, marks) for total in totals.T], axis=1)
-            picks = np.take_along_axis(order, places, 0), np.arange(len(rows.values))
+
+            def pick(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
+                # In the order of their means, the picks cover the components more evenly.
+                order = np.argsort(means)
+                return order[np.searchsorted(np.cumsum(weights[order]), marks)]
+
+            means = np.broadcast_to(np.nan_to_num(law.mean), weights.shape)
+            picks = np.stack([*map(pick, means.T, weights.T)], axis=1), np.arange(len(rows.values))
             own = [np.broadcast_to(a, weights.shape + a.shape[2:])[picks] for a in law.parameters]
 
-            def cdf(y: np.ndarray, law: Law = law, own: Any = own) -> np.ndarray:
+            def cdf(y: np.ndarray) -> np.ndarray:
                 return np.stack([law.cdf(end[None], *own).mean(axis=0) for end in y])
 
             shares = [(1 - level) / 2, (1 + level) / 2]
             ends = self._inverse(law, cdf, np.outer(shares, np.ones(len(rows.values))))
-            parts.append([estimate(self._means(law, weights)), *ends])
-        return Interval(*np.concatenate(parts, axis=1))
+            return [estimate(self._means(law, weights)), *ends]
+
+        return Interval(*np.concatenate(on_all_cores(of_block, self._blocks(1)), axis=1))
 
     @programs.traced_once()
     def _over(
@@ -122,17 +128,18 @@ class Conditional:
         unbounded: bool = False,
     ) -> Interval:
         level = probability("level", level)
-        parts = [Interval.of(at(*b), level, unbounded=unbounded) for b in self._blocks(count)]
-        return Interval(*np.concatenate(parts, axis=1))
+
+        def of_block(rows: Table, index: np.ndarray) -> Interval:
+            return Interval.of(at(rows, index), level, unbounded=unbounded)
+
+        return Interval(*np.concatenate(on_all_cores(of_block, self._blocks(count)), axis=1))
 
     def _blocks(self, count: int) -> Iterator[tuple[Table, np.ndarray]]:
         """Some rows, or the only one, and which of so many values go with them."""
         m = len(self._rows.values)
         if m > 1 and count not in (1, m):
             raise ValueError(f"There are {count} values for {m} rows. Give one, or one for each.")
-        for index in np.split(
-            np.arange(max(m, count)), range(POINT_BLOCK, max(m, count), POINT_BLOCK)
-        ):
+        for index in np.split(np.arange(max(m, count)), range(BLOCK, max(m, count), BLOCK)):
             yield self._rows.rows(index if m > 1 else [0]), index % count
 
     def _log_weights(self, rows: Table) -> np.ndarray:
@@ -142,9 +149,10 @@ class Conditional:
         if rows.missing.all():
             return logs + np.zeros(len(rows.values))
         ((data, shift),) = self._fit.blocks(rows)
+        own = points_at(data, np.arange(BLOCK))
         return (
             logs
-            + log_densities(self._fit.family, self._measures.atoms, data)[:, : len(shift)]
+            + log_densities(self._fit.family, self._measures.atoms, own)[:, : len(shift)]
             + shift
         )
 

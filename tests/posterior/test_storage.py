@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import dpslice_jax as dp
+from dpslice_jax._core import archives
 from tests.cases import penguins, run
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -94,6 +95,17 @@ def test_a_file_of_version_4_opens_whole():
     counts = posterior.impute()
     assert np.transpose(counts.nonzero()).tolist() == expected["rows"]
     np.testing.assert_allclose(posterior.log_density(counts), expected["log_density"], atol=1e-3)
+
+
+def test_a_large_array_is_deflated_only_if_that_halves_it(tmp_path):
+    size = archives.ALWAYS_PACKED + 1
+    shuffled = np.random.default_rng(0).integers(50, size=size, dtype=np.int8)
+    arrays = {"shuffled": shuffled, "alike": np.zeros(size, np.int8), "small": shuffled[:999]}
+    archives.write(tmp_path / "file", {"format": "dpslice_jax.test", "version": 1}, arrays)
+    with zipfile.ZipFile(tmp_path / "file") as archive:
+        packed = [own.filename for own in archive.infolist() if own.compress_size < own.file_size]
+    assert packed == ["alike.npy", "small.npy"]
+    np.testing.assert_equal(archives.read(tmp_path / "file", "test", 1, "")[1], arrays)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
