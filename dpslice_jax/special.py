@@ -18,8 +18,9 @@ def gamma_excess(a: Array) -> Array:
     small = jnp.minimum(a, steps)
     large = jnp.where(a < steps, a + steps, a)
     shares = math.prod((small + k) / large for k in range(steps))
-    stepped = small * jnp.log(large / small) - jnp.log(shares) - steps
-    return _series(large) + 0.5 * jnp.log(2 * math.pi / large) + jnp.where(a < steps, stepped, 0)
+    stepped = jnp.where(a < steps, small * jnp.log(large / small) - steps, 0)
+    divisor = jnp.where(a < steps, shares, 1) * jnp.sqrt(large / (2 * math.pi))
+    return _series(large) + stepped - jnp.log(divisor)
 
 
 def lgamma(a: Array) -> Array:

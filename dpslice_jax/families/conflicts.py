@@ -58,7 +58,8 @@ def far_rows(scores: np.ndarray, tail: Tail, *cells: Any) -> dict[int, int]:
     if chances(np.stack(farthest)).min() >= limit:  # which saves sorting
         return {}
     ranks = np.minimum(2 ** np.arange(len(scores).bit_length() + 1)[:, None], np.maximum(known, 1))
-    rows = np.take_along_axis(np.argsort(scores, axis=0), np.vstack([ranks - 1, known - ranks]), 0)
+    ranked = np.take_along_axis(np.sort(scores, axis=0), np.vstack([ranks - 1, known - ranks]), 0)
+    rows = np.stack([np.argmax(scores == own, axis=0) for own in ranked])  # faster than argsort
     bounds = chances(rows) * known / np.vstack([ranks, ranks])
     found = np.flatnonzero((bounds.min(axis=0) < limit) & (known > 0)).tolist()
     return {j: int(rows[bounds[:, j].argmin(), j]) for j in found}

@@ -146,20 +146,20 @@ class MultivariateNormal(RealColumns):
         _, kappa, df, scale = self._posterior(statistics)
         d = len(scale)
 
-        def log_normaliser(df: Array, log_pivots: Array) -> Array:
+        def log_normaliser(df: Array, pivots: Array) -> Array:
             # Of the inverse Wishart, with the terms of order df log df cancelled by hand.
             half = _half_degrees(df, d)
             lag = jnp.arange(d - 1, -1, -1, dtype=half.dtype) / 2
             return jnp.sum(
-                gamma_excess(half) - lag * jnp.log(half) - df / 2 * (log_pivots - jnp.log(2 * half))
+                gamma_excess(half) - lag * jnp.log(half) - df / 2 * jnp.log(pivots / (2 * half))
             )
 
         prior_pivots = (
             self.scale if self.scale.ndim == 1 else diagonal(self.algebra.cholesky(self.scale)) ** 2
         )
         return (
-            log_normaliser(df, 2 * jnp.log(diagonal(self.algebra.cholesky(scale))))
-            - log_normaliser(self.df, jnp.log(prior_pivots))
+            log_normaliser(df, diagonal(self.algebra.cholesky(scale)) ** 2)
+            - log_normaliser(self.df, prior_pivots)
             + d / 2 * (jnp.log(self.kappa / kappa) - statistics.size * (LOG_TWO_PI + 1))
         )
 

@@ -111,11 +111,15 @@ class Recorder:
         needed = label_type(int(chunk.traces.info.num_clusters[kept].max(initial=1)))
         self._labels = self._labels.astype(np.promote_types(self._labels.dtype, needed), copy=False)
         self._labels[:, place] = draws.labels.swapaxes(0, 1)[:, :, : self._labels.shape[2]]
-        occupied = np.nonzero(draws.counts)
+        occupied = np.flatnonzero(draws.counts > 0)
+
+        def of_clusters(a: np.ndarray) -> np.ndarray:
+            return a.reshape(draws.counts.size, *a.shape[3:]).take(occupied, axis=0)
+
         self._parts.append(
             (
-                jax.tree.map(lambda a: np.asarray(a)[sampled], chunk.traces),
-                jax.tree.map(lambda a: a[occupied], draws[1:]),
+                jax.tree.map(lambda a: np.take(a, sampled, axis=0), chunk.traces),
+                jax.tree.map(of_clusters, draws[1:]),
             )
         )
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpslice_jax._backend import Backend, settings
+from dpslice_jax._backend import Backend, devices, settings
 from dpslice_jax._core import tiles
 from dpslice_jax.inference import growth
 from dpslice_jax.inference.driver import Progress
@@ -96,7 +96,7 @@ def _room(leading: tuple[int, int], like: Array, old: np.ndarray | None = None) 
     """For all of a run's records. Those from before growth get NaN in the slots that they lack."""
     shape = (*leading, *like.shape[2:])
     if old is None:
-        return np.zeros(shape, like.dtype)
+        return devices.aligned(shape, like.dtype)
     widths = [(0, extra) for extra in np.subtract(shape, old.shape)]
     fill = settings.blank() if old.dtype.kind == "f" else 0
     return np.pad(old, widths, constant_values=fill) if np.any(widths) else old
