@@ -78,7 +78,8 @@ class KnownVarianceNormal(IndependentRealColumns):
         noise = streams.normal(stream, mean.shape)
         # With standard errors the variance may be 0.
         own = jnp.maximum(self.variance, jnp.finfo(mean.dtype).tiny)
-        return DiagonalAtom.of(mean + jnp.sqrt(variance) * noise, jnp.log(own))
+        # Tied to the draw, it is written with it. A GPU would launch a kernel for each constant.
+        return DiagonalAtom.of(mean + jnp.sqrt(variance) * noise, jnp.log(own + 0 * noise))
 
     def log_marginal(self, statistics: AnyMoments) -> Array:
         _, mean, scatter, precision, offset = self._by_precision(statistics)

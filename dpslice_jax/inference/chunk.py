@@ -90,21 +90,20 @@ def _loop(
         moved, trace, draw = backend.map_chains(one, stream, state)
         return moved, jnp.any(trace.info.overflow), Packed.of(trace), draw
 
-    def advance(carry: tuple[State, RawChunk, Array]) -> tuple[State, RawChunk, Array]:
-        states, chunk, kept = carry
+    # A draw that is not kept is written over by the next.
+    places = backend.compile(lambda own: own.running_count(keep)) - keep.astype(jnp.int32)
+
+    def advance(carry: tuple[State, RawChunk]) -> tuple[State, RawChunk]:
+        states, chunk = carry
         moved, overflow, trace, draw = step(tiles.take(streams, chunk.done), states, model)
-        # A draw that is not kept is written over by the next.
-        both = tiles.put(chunk.traces, chunk.done, trace), tiles.put(chunk.draws, kept, draw)
-        after = RawChunk(chunk.done + (~overflow).astype(jnp.int32), overflow, *both)
-        return moved, after, kept + tiles.at(keep, chunk.done).astype(jnp.int32)
+        traces = tiles.put(chunk.traces, chunk.done, trace)
+        draws = tiles.put(chunk.draws, tiles.at(places, chunk.done), draw)
+        return moved, RawChunk(chunk.done + (~overflow).astype(jnp.int32), overflow, traces, draws)
 
     *_, trace, draw = jax.eval_shape(step, tiles.take(streams, 0), states, model)
     empty = RawChunk(
         jnp.int32(0), jnp.array(False), tiles.zeros(trace, len(keep)), tiles.zeros(draw, most_kept)
     )
-    states, chunk, _ = lax.while_loop(
-        lambda carry: (carry[1].done < length) & ~carry[1].overflow,
-        advance,
-        (states, empty, jnp.int32(0)),
+    return lax.while_loop(
+        lambda carry: (carry[1].done < length) & ~carry[1].overflow, advance, (states, empty)
     )
-    return states, chunk
