@@ -24,35 +24,39 @@ data, times = {data}, [time.perf_counter()]
 posterior = dp.sample({seed}, data)
 str(posterior), times.append(time.perf_counter())
 str(posterior.clusters()), posterior.partition(), times.append(time.perf_counter())
-if {predicts}:
-    posterior.predict(rng.choice(data.data, 200_000) * rng.normal(1, 0.02, (200_000, 4)))
-print(*np.diff([*times, time.perf_counter()]))
+print(*np.diff(times))
 """
 OTHER = "rng.normal(size=(300, 4)) + 6 * rng.integers(3, size=(300, 1))"
 
 
-def seconds(clone, cache, seed, data="dp.datasets.penguins()", predicts=False):
+def seconds(clone, cache, seed, data="dp.datasets.penguins()"):
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     env |= {"PYTHONPATH": str(clone), "DPSLICE_CACHE": cache}
-    code = SCRIPT.format(data=data, seed=seed, predicts=predicts)
+    code = SCRIPT.format(data=data, seed=seed)
     printed = subprocess.check_output([sys.executable, "-Wignore", "-c", code], env=env, cwd=clone)
     return [float(word) for word in printed.split()]
 
 
-def main(other=None):
-    here, turns = Path(__file__).parents[1], []
-    with tempfile.TemporaryDirectory() as filled:
-        seconds(here, filled, 0, OTHER)
-        for seed in range(TURNS):
-            with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryDirectory() as copy:
-                subprocess.run(["cp", "-pr", f"{filled}/.", copy], check=True)
-                turns.append([seconds(here, empty, seed), seconds(here, copy, seed, predicts=True)])
-                turns[-1] += [seconds(other, "off", seed)] if other else []
+def one_turn(clone, filled, seed):
+    with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryDirectory() as copy:
+        subprocess.run(["cp", "-pr", f"{filled}/.", copy], check=True)
+        return [seconds(clone, cache, seed) for cache in (empty, copy)]
+
+
+def main(*other):
+    clones = [Path(__file__).parents[1], *other]
+    with tempfile.TemporaryDirectory() as folder:
+        caches = [(clone, f"{folder}/{i}") for i, clone in enumerate(clones)]
+        for both in caches:
+            seconds(*both, 0, OTHER)
+        turns = [[one_turn(*both, seed) for both in caches] for seed in range(TURNS)]
     medians = np.median(turns, axis=0)
-    header("case", "to the summary, s", "`partition()` and `clusters()`, s", "times sooner")
-    for name, (wait, more, _) in zip(["empty", "filled", "the other clone"], medians, strict=False):
-        row(name, f"{wait:.1f}", f"{more:.1f}", f"{medians[-1, 0] / wait:.1f}")
-    print(f"\n`predict` on 200,000 rows: {medians[1, 2]:.1f} s")
+    header(
+        "the cache", "to the summary, s", "then `partition()` and `clusters()`, s",
+        "the other clone, s", "times sooner",
+    )  # fmt: skip
+    for name, ours, theirs in zip(["empty", "filled"], medians[0], medians[-1, :, 0], strict=True):
+        row(name, *(f"{x:.1f}" for x in (*ours, theirs)), f"{theirs / ours[0]:.2f}")
 
 
 if __name__ == "__main__":

@@ -44,6 +44,16 @@ def log_beta(a: Array, b: Array) -> Array:
     return excess[0] + excess[1] - excess[2] - a * jnp.log1p(b / a) - b * jnp.log1p(a / b)
 
 
+def log_urn(mass: Array, count: Array) -> Array:
+    """log Gamma(mass + 1) + log Gamma(count) - log Gamma(mass + count), for a count of 1 or more.
+
+    It holds its digits whether either is far the larger. A difference of log Gammas does not, and
+    NUTS would find false modes in its rounding errors.
+    """
+    mass, count = jnp.broadcast_arrays(mass, count.astype(mass.dtype))
+    return log_beta(mass + 1, count) + jnp.log(mass + count)
+
+
 def _steps(a: Array) -> int:
     """From here up, the series is as precise as the type."""
     return 4 if a.dtype == jnp.float32 else 12

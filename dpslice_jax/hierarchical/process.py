@@ -21,7 +21,7 @@ from dpslice_jax.processes import urns
 from dpslice_jax.processes.dirichlet import DirichletProcess
 from dpslice_jax.samplers.grid import grid_step
 from dpslice_jax.samplers.process import A, Process, ProcessSteps
-from dpslice_jax.special import lgamma, log_rising
+from dpslice_jax.special import log_urn
 from dpslice_jax.streams import Stream
 
 
@@ -105,7 +105,7 @@ class HierarchicalDP(Process):
         tables = jnp.sum(counts, dtype=jnp.int32)
 
         def log_likelihood(alpha: Array) -> Array:
-            each = lgamma(alpha) - log_rising(jnp.maximum(n, 1).astype(alpha.dtype), alpha)
+            each = log_urn(alpha, jnp.maximum(n, 1)) - jnp.log(alpha)
             return tables * jnp.log(alpha) + jnp.sum(jnp.where(n > 0, each, 0))
 
         if "alpha" in current:

@@ -15,7 +15,7 @@ from dpslice_jax._core.types import Parameter
 from dpslice_jax.processes import urns
 from dpslice_jax.processes.finite_dirichlet import FiniteDirichlet
 from dpslice_jax.samplers.process import A, Process
-from dpslice_jax.special import lgamma, log_beta, log_rising
+from dpslice_jax.special import log_beta, log_urn
 from dpslice_jax.streams import Stream
 
 DEFAULT_ALPHA = GammaPrior(1.0, 1.0)
@@ -59,8 +59,7 @@ class DirichletProcess(Process):
 
     def log_prior(self, counts: Array, number: Array, n: Array) -> Array:
         alpha = jnp.asarray(self.alpha)
-        number, n = number.astype(alpha.dtype), n.astype(alpha.dtype)
-        return number * jnp.log(alpha) + lgamma(alpha) - log_rising(n, alpha)
+        return (number - 1).astype(alpha.dtype) * jnp.log(alpha) + log_urn(alpha, n)
 
     def update(
         self, stream: Stream, current: dict[str, Array], counts: Array, number: Array, n: Array

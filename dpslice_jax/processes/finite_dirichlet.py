@@ -11,7 +11,7 @@ from dpslice_jax._core.caller import warn
 from dpslice_jax._core.parameters import static
 from dpslice_jax._core.types import Parameter
 from dpslice_jax.samplers.process import A, Process, TruncationWarning
-from dpslice_jax.special import lgamma, log_beta, log_rising
+from dpslice_jax.special import lgamma, log_beta, log_rising, log_urn
 
 # The truncation binds if this share of the draws fill every component.
 BINDING_SHARE = 0.01
@@ -39,13 +39,11 @@ class FiniteDirichlet(Process):
         each = alpha / self.components
 
         def add(start: Array, total: Array) -> Array:
-            sizes = tiles.read(counts, start).astype(alpha.dtype)
-            terms = log_rising(jnp.maximum(sizes, 1), each) - lgamma(each)
+            sizes = tiles.read(counts, start)
+            terms = jnp.log(each) - log_urn(each, jnp.maximum(sizes, 1))
             return total + tiles.masked_sum(sizes > 0, terms)
 
-        return tiles.for_tiles(
-            number, add, lgamma(alpha) - log_rising(n.astype(alpha.dtype), alpha)
-        )
+        return tiles.for_tiles(number, add, log_urn(alpha, n) - jnp.log(alpha))
 
     def review(self, traces: dict[str, np.ndarray], n: int) -> None:
         share = np.mean(traces["num_clusters"] >= self.components)

@@ -18,7 +18,7 @@ from dpslice_jax._core.types import Parameter, float_type
 from dpslice_jax.processes import urns
 from dpslice_jax.processes.finite_dirichlet import BINDING_SHARE
 from dpslice_jax.samplers.process import A, Process, TruncationWarning
-from dpslice_jax.special import lgamma, log_beta, log_rising
+from dpslice_jax.special import lgamma, log_beta, log_rising, log_urn
 from dpslice_jax.streams import Stream
 
 SIZE = "mixture_size"
@@ -112,9 +112,9 @@ class FiniteMixture(Process):
         each = jnp.asarray(self.concentration, float_type())
 
         def terms(slots: Array) -> Array:
-            return log_rising(tiles.take(counts, slots).astype(each.dtype), each)
+            return -log_urn(each, tiles.take(counts, slots))
 
-        of_clusters = tiles.sum_below(number, terms) - number * lgamma(each)
+        of_clusters = tiles.sum_below(number, terms) + number * jnp.log(each)
         return of_clusters + jax.nn.logsumexp(self._log_sizes(number[None], n))
 
     def update(
@@ -180,7 +180,7 @@ class FiniteMixture(Process):
         log_factorials = np.append(0, np.cumsum(np.log(sizes))).astype(dtype)
         possible = jnp.asarray(self.size_prior) > 0
         of_size = jnp.log(jnp.where(possible, self.size_prior, 1)) + log_factorials[1:]
-        of_size += lgamma(total) - log_rising(n.astype(dtype), total)
+        of_size += log_urn(total, n) - jnp.log(total)
         empty = sizes[None] - numbers[:, None]
         logs = of_size[None] - tiles.take(log_factorials, empty)
         return jnp.where((empty >= 0) & possible[None], logs, -jnp.inf)

@@ -14,7 +14,7 @@ from dpslice_jax._core.types import Parameter, float_type
 from dpslice_jax.processes import urns
 from dpslice_jax.processes.heavy_tails import HeavyTailed
 from dpslice_jax.samplers.process import A
-from dpslice_jax.special import lgamma, log_beta, log_rising
+from dpslice_jax.special import lgamma, log_beta, log_rising, log_urn
 from dpslice_jax.streams import Stream
 
 
@@ -72,7 +72,7 @@ class PitmanYor(HeavyTailed):
             return jnp.log(opening) - log_rising(tiles.take(counts, slots).astype(d.dtype) - d, d)
 
         of_clusters = tiles.sum_below(number, terms) - number * lgamma(1 - d)
-        return of_clusters + lgamma(alpha + 1) - log_rising(n.astype(d.dtype), alpha)
+        return of_clusters + log_urn(alpha, n)
 
     def draw_labels(self, uniforms: Any) -> Any:
         return urns.discounted(uniforms, self.alpha, self.discount)

@@ -72,3 +72,11 @@ def test_a_rule_for_stopping_that_depends_on_the_direction_is_caught(monkeypatch
         tree, "_turned", lambda first, last, _: (last * first)[..., 0] <= -first[..., 1]
     )
     assert not keeps_the_target(ours(1.1)[0])
+
+
+def test_a_density_that_overflows_is_a_divergence():
+    def overflowing(x):
+        return jnp.where(jnp.abs(x[0]) > 0.5, -jnp.inf, x[0] ** 2)
+
+    grown = tree.grow_tree(streams.from_key(KEYS[0]), overflowing, jnp.ones(1), 1.0, DEPTH, 8)
+    assert grown.diverging and grown.drawn.position == 0

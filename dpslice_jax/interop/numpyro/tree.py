@@ -78,7 +78,9 @@ def grow_tree(
 
         energy = height + jnp.sum(moving**2) / 2
         first_energy = jnp.where(is_start, energy, tree.first_energy)
-        own = jnp.where(jnp.isnan(first_energy - energy), -jnp.inf, first_energy - energy)
+        # An infinite density is an overflow, and would hold the chain for ever.
+        is_broken = jnp.isnan(first_energy - energy) | (energy == -jnp.inf)
+        own = jnp.where(is_broken, -jnp.inf, first_energy - energy)
         diverging = own < -DIVERGENCE
         within, between = jnp.log(streams.uniform_at(for_leaves, tree.leaves, jnp.arange(2)))
         sub_log_weight = jnp.logaddexp(jnp.where(index == 0, -jnp.inf, tree.sub_log_weight), own)
