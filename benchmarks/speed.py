@@ -81,6 +81,7 @@ def main():
     if hasattr(os, "sched_setaffinity"):  # one core, as C has
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore", dp.ConvergenceWarning)  # these runs have no warm-up
+    warnings.simplefilter("ignore", dp.DataWarning)  # the paper's prior is narrow for its data
     header(
         "n",
         "chains",

@@ -205,7 +205,7 @@ class KnownVarianceNormal(IndependentRealColumns):
 def _shown(values: np.ndarray, variances: np.ndarray) -> str:
     """As an argument, with the digits that matter beside such variances."""
     places = 1 - np.floor(np.log10(variances) / 2).astype(int)
-    found = [f"{round(value, own):.15g}" for value, own in zip(values, places, strict=True)]
+    found = [f"{round(value, own):z.15g}" for value, own in zip(values, places, strict=True)]
     return found[0] if len(found) == 1 else f"[{', '.join(found)}]"
 
 
