@@ -61,7 +61,7 @@ def choose_kernel(
             "method='slice'."
         )
     if conjugate and not (method == "slice" and sweeps):
-        moves = kernels.MOVES[:1] if method == "slice" else (kernels.split_merge,)
+        moves = (kernels.split_merge,)
     moves = (*checked_moves(added, model), *(moves if has_moves(split_merge) else ()))
     if is_pairwise(family):
         return kernels.network_kernel(model, moves)
