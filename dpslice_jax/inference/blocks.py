@@ -22,6 +22,8 @@ from dpslice_jax.streams import float_type
 T = TypeVar("T")
 
 POINT_BLOCK, ROW_BLOCK = 256, 512
+# A sum keeps a copy of its terms on the device, unless they have more values than this.
+MOST_HELD = 2**25
 
 
 def in_float_type(tree: Any) -> Any:
@@ -64,7 +66,8 @@ class _Block(NamedTuple):
 class Sums:
     """Weighted sums of densities, one for each group of terms.
 
-    Term t is `weights[t] * exp(log_density(family, terms[t], data))`, in group `groups[t]`.
+    Term t is `weights[t] * exp(log_density(family, terms[t], data))`, in group `groups[t]`. If
+    `picked` is given, `terms[picked[t]]` takes the place of `terms[t]`.
     """
 
     def __init__(
@@ -75,6 +78,7 @@ class Sums:
         weights: np.ndarray,
         groups: np.ndarray,
         num_groups: int,
+        picked: np.ndarray | None = None,
     ) -> None:
         self.log_density, self.num_groups = log_density, num_groups
         family, terms = in_float_type((family, terms))
@@ -95,13 +99,14 @@ class Sums:
             log_weights = np.log(weights)[index].astype(self.dtype)
         self.present = np.flatnonzero(cells)  # the groups that have terms
         self.owners = np.repeat(np.arange(len(self.present)), cells[self.present])  # of the cells
-        self.blocks = [
-            _Block(
-                devices.put((_at(terms, index[part]), log_weights[part], counts[part])),
-                index[part],
-            )
-            for part in (slice(i, i + block) for i in range(0, len(index), block))
-        ]
+        source = index if picked is None else picked[index]
+
+        def blocks() -> Iterator[_Block]:
+            for part in (slice(i, i + block) for i in range(0, len(index), block)):
+                own = _at(terms, source[part]), log_weights[part], counts[part]
+                yield _Block(devices.put(own), index[part])
+
+        self.blocks = [*blocks()].__iter__ if index.size * size <= MOST_HELD else blocks
 
     def log_at(self, data: Any, log_factors: np.ndarray | None = None) -> np.ndarray:
         """The log of each group's sum at one block of points, (group, POINT_BLOCK).
@@ -111,7 +116,7 @@ class Sums:
         found, total = [], np.full((self.num_groups, POINT_BLOCK), -np.inf)
         data = devices.put(data)
         factors = None if log_factors is None else log_factors.astype(self.dtype, copy=False)
-        for on_device, members in self.blocks:
+        for on_device, members in self.blocks():
             given = self.family, *on_device, _at(factors, members), data
             self.cells = self.cells or programs.program(
                 choose().quietly(), _cells, *given, log_density=self.log_density

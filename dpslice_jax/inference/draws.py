@@ -15,6 +15,7 @@ Traces = dict[str, np.ndarray]
 TRACES = ("num_clusters", "num_components", "alpha", "log_likelihood")
 _PLAIN = (*TRACES, "kept", "labels", "counts")
 _GROUPS = ("hyperparameters", "process_parameters", "tallies")
+LARGE_ATOMS = 2**28  # in bytes
 
 
 class Draws(NamedTuple):
@@ -124,13 +125,15 @@ class Draws(NamedTuple):
         """About `most` of the kept draws over all chains, evenly spaced."""
         chains, kept = self.labels.shape[:2]
         chosen = evenly(kept, -(-most // chains))
-        return self if len(chosen) == kept else self.at(chosen)
+        # A copy of most of many large atoms would cost more memory than it saves time.
+        is_large = sum(a.nbytes for a in jax.tree.leaves(self.atoms)) > LARGE_ATOMS
+        return self if len(chosen) >= (0.75 if is_large else 1) * kept else self.at(chosen)
 
     def at(self, chosen: np.ndarray) -> "Draws":
         """Only some of each chain's kept draws, given in order."""
         clusters = np.isin(self.draw_of_cluster // len(self.labels), chosen)
         own = {name: getattr(self, name) for name in ("counts", "atoms", "tables")}
-        own = jax.tree.map(lambda a: a[clusters], own)
+        own = own if clusters.all() else jax.tree.map(lambda a: a[clusters], own)
         return self._replace(kept=self.kept[chosen], labels=self.labels[:, chosen], **own)
 
     def samples(self, chosen: np.ndarray) -> "Draws":

@@ -56,7 +56,10 @@ class Recorder:
     def __init__(self, schedule: Schedule, num_chains: int, n: int) -> None:
         self.schedule, self.num_chains, self.n = schedule, num_chains, n
         self.sampled = schedule.sampled
-        self._parts: list[tuple[Trace, Any]] = []
+        # Each chunk's traces, and how many clusters had been kept by its end.
+        self._parts: list[tuple[Trace, int]] = []
+        # Their counts, atoms and tables, with room for more. Joining parts would hold them twice.
+        self._clusters: Any = None
         self._plan(schedule.kept)
 
     def _plan(self, kept_samples: np.ndarray) -> None:
@@ -88,8 +91,8 @@ class Recorder:
         info = Info(fine, draws.num_clusters, draws.num_components, draws.log_likelihood)  # type: ignore[arg-type]
         rest: Any = draws.alpha, draws.hyperparameters, draws.process_parameters, draws.tallies
         traces = Trace(info, *rest)
-        clusters = draws.counts, draws.atoms, draws.tables
-        self._parts = [(jax.tree.map(lambda a: a.swapaxes(0, 1), traces), clusters)]
+        self._clusters = draws.counts, draws.atoms, draws.tables
+        self._parts = [(jax.tree.map(lambda a: a.swapaxes(0, 1), traces), len(draws.counts))]
 
     def lengthened(self, schedule: Schedule) -> "Recorder":
         """A recorder for a longer schedule, with the nearest of these draws to each of its own.
@@ -112,16 +115,24 @@ class Recorder:
         self._labels = self._labels.astype(np.promote_types(self._labels.dtype, needed), copy=False)
         self._labels[:, place] = draws.labels.swapaxes(0, 1)[:, :, : self._labels.shape[2]]
         occupied = np.flatnonzero(draws.counts > 0)
+        used = self._parts[-1][1] if self._parts else 0
+        end = used + len(occupied)
+        # Memory that is never written costs nothing, so there is room for twice the likely need.
+        room = 2 * end * len(self.kept) // max(place.stop, 1)
 
-        def of_clusters(a: np.ndarray) -> np.ndarray:
-            return a.reshape(draws.counts.size, *a.shape[3:]).take(occupied, axis=0)
+        def appended(new: np.ndarray, old: np.ndarray | None = None) -> np.ndarray:
+            new = new.reshape(draws.counts.size, *new.shape[3:]).take(occupied, axis=0)
+            found = old
+            if found is None or len(found) < end:
+                most = max(2 * end, 4 * LABEL_BYTES * len(new) // max(new.nbytes, 1))
+                found = np.empty((min(room, most), *new.shape[1:]), new.dtype)
+                found[:used] = new[:0] if old is None else old[:used]
+            if len(new):
+                found[used:end] = new
+            return found
 
-        self._parts.append(
-            (
-                jax.tree.map(lambda a: np.take(a, sampled, axis=0), chunk.traces),
-                jax.tree.map(of_clusters, draws[1:]),
-            )
-        )
+        self._clusters = jax.tree.map(appended, draws[1:], *[self._clusters] * bool(self._parts))
+        self._parts.append((jax.tree.map(lambda a: np.take(a, sampled, axis=0), chunk.traces), end))
 
     @property
     def num_samples(self) -> int:
@@ -134,9 +145,10 @@ class Recorder:
     def draws(self, log_jacobian: float = 0.0) -> Draws:
         """All that was recorded. `log_jacobian` takes the log-likelihood to the data's units."""
         # Draws from a checkpoint may lack the tally of a move, or have that of another.
-        moves = self._parts[-1][0].tallies
-        parts = [(_with_tallies(trace, moves), clusters) for trace, clusters in self._parts]
-        traces, (counts, atoms, tables) = jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
+        last, used = self._parts[-1]
+        parts = [_with_tallies(trace, last.tallies) for trace, _ in self._parts]
+        traces = jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
+        counts, atoms, tables = jax.tree.map(lambda a: a[:used], self._clusters)
         traces = jax.tree.map(lambda a: np.ascontiguousarray(a.swapaxes(0, 1)), traces)
         kept = self.kept_samples[self.kept_samples < self.num_samples]
         return Draws(

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 import dpslice_jax as dp
 from dpslice_jax._core.caller import warn
 from dpslice_jax.inference.blocks import POINT_BLOCK, Sums, on_all_cores
+from tests.cases import run
 
 
 class NoParameters(NamedTuple):
@@ -42,3 +43,10 @@ def test_a_warning_from_other_threads_comes_once_and_points_at_the_caller():
     with pytest.warns(dp.ConvergenceWarning) as caught:
         assert on_all_cores(work, [(0,), (1,), (2,)]) == [0, 1, 2]
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_terms_too_large_to_be_held_give_the_same_sums(monkeypatch):
+    posterior = run("known")
+    held = posterior.predict_proba([0.0, 1.5])
+    monkeypatch.setattr("dpslice_jax.inference.blocks.MOST_HELD", 0)
+    np.testing.assert_array_equal(posterior.predict_proba([0.0, 1.5]), held)
