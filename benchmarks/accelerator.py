@@ -103,6 +103,7 @@ def every_kernel():
     line, plane, groups = real[:, 0], real[:, :2], np.arange(600) % 6
     ties = np.triu(rng.random((40, 40)) < 0.2, 1)
     mixed = families.Mixed({0: families.Normal(), 1: families.Poisson()})
+    degrees = dp.GammaPrior(2, 0.2)
     of_families = {
         "KnownVarianceNormal": line,
         "Normal": line,
@@ -123,6 +124,10 @@ def every_kernel():
         "Mixed": (np.column_stack([line, counts[:, 0]]), {"family": mixed}),
         "Custom": (line, {"family": families.Custom(dist.Normal(), dist.Laplace)}),
         "missing values": (np.where(plane > 1.5, np.nan, plane), {}),
+        "StudentT": (plane, {"family": families.StudentT(degrees, df=degrees)}),
+        "Censored": (np.c_[plane, line > 1], {"observed_as": {0: dp.Censored(right=2)}}),
+        "Ordinal": (counts, {"observed_as": dict.fromkeys((0, 1), dp.Ordinal())}),
+        "WithError": (np.c_[plane, line**2], {"observed_as": {0: dp.WithError(2)}}),
         "PitmanYor": (line, {"process": dp.PitmanYor()}),
         "FiniteMixture": (line, {"process": dp.FiniteMixture()}),
         "HierarchicalDP": (line, {"process": dp.HierarchicalDP(groups)}),

@@ -5,6 +5,7 @@ from dpslice_jax._backend import PerformanceWarning
 from dpslice_jax._core.parameters import BetaPrior, GammaPrior
 from dpslice_jax.api.posterior import Posterior, load
 from dpslice_jax.api.sample import sample
+from dpslice_jax.data.observed import Censored, Ordinal, WithError
 from dpslice_jax.data.tables import DataWarning
 from dpslice_jax.hierarchical.process import HierarchicalDP
 from dpslice_jax.inference.algorithm import slice_sampler
@@ -20,16 +21,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BetaPrior",
+    "Censored",
     "ConvergenceWarning",
     "DataWarning",
     "DirichletProcess",
     "FiniteMixture",
     "GammaPrior",
     "HierarchicalDP",
+    "Ordinal",
     "PerformanceWarning",
     "PitmanYor",
     "Posterior",
     "TruncationWarning",
+    "WithError",
     "alpha_prior",
     "bounds",
     "datasets",

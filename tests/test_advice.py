@@ -81,16 +81,6 @@ OF_DATA = [
         [CLEAN.assign(extra=(pd.to_datetime(DATED.extra) - pd.Timestamp("2020-01-01")).dt.days)],
     ),
     (
-        [CLEAN.assign(lead=LEAD)],
-        r"add a True/False column.*pd.to_numeric\(column, errors='coerce'\)",
-        [CLEAN.assign(low=LEAD == "ND", lead=pd.to_numeric(LEAD, errors="coerce"))],
-    ),
-    (
-        [pl.DataFrame({"lead": LEAD.tolist()})],
-        r"column.cast\(float, strict=False\)",
-        [pl.Series(LEAD.tolist()).cast(float, strict=False)],
-    ),
-    (
         [pd.read_csv(csv(CLEAN, sep=";"))],
         "separator ';'",
         [pd.read_csv(csv(CLEAN, sep=";"), sep=";")],
@@ -176,6 +166,17 @@ def test_about_the_data_and_the_family(wrong, words, mended):
     assert re.search(words, message_of(lambda: look(*wrong)), re.DOTALL)
     with strictly():
         look(*mended)
+
+
+@pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])
+def test_about_values_below_a_detection_limit(library):
+    message = message_of(lambda: look(library.DataFrame({"lead": LEAD.tolist()})))
+    assert re.search(r"Put the limit in its place.*True/False.*dp\.Censored\(left=", message)
+    mended = library.DataFrame(
+        {"lead": LEAD.replace("ND", "0.05").astype(float), "low": LEAD == "ND"}
+    )
+    with strictly():
+        dp.slice_sampler(mended, observed_as={"lead": dp.Censored(left="low")})
 
 
 LETTERS, FREE = list("abaabb"), {"num_warmup": None, "num_samples": None}

@@ -39,7 +39,16 @@ def test_examples_run(page):
 
 
 @pytest.mark.slow_except(
-    "Dirichlet", "Pitman", "Finite", "Hier", "sample_prior", "empirical", "alpha"
+    "Dirichlet",
+    "Pitman",
+    "Finite",
+    "Hier",
+    "sample_prior",
+    "empirical",
+    "alpha",
+    "Cens",
+    "Ord",
+    "With",
 )
 @pytest.mark.parametrize(
     "documented",
@@ -53,6 +62,9 @@ def test_examples_run(page):
         dp.FiniteMixture,
         dp.HierarchicalDP,
         dp.alpha_prior,
+        dp.Censored,
+        dp.Ordinal,
+        dp.WithError,
         dp.load,
         interop.dp_mixture,
     ],

@@ -138,8 +138,8 @@ class Prior(Parameters):
 class GammaPrior(Prior):
     """A Gamma prior with mean `shape / rate`. The chain learns what it is put on.
 
-    Use it for a process's concentrations, for `kappa` or `scale` of the Normal families, and for
-    Poisson's `rate`.
+    Use it for a process's concentrations, for `kappa` or `scale` of the Normal families, for `df`
+    and `tail_df`, and for Poisson's `rate`.
     """
 
     shape: Parameter
@@ -171,6 +171,39 @@ class GammaPrior(Prior):
     def log_density(self, value: jax.Array) -> jax.Array:
         """Summed over the entries."""
         return jax.scipy.stats.gamma.logpdf(value, self.shape, scale=1 / self.rate).sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class ShiftedGamma(Prior):
+    """A Gamma prior on what a parameter has above `shift`."""
+
+    shape: Parameter
+    rate: Parameter
+    shift: Parameter
+
+    @property
+    def excess(self) -> GammaPrior:
+        return GammaPrior.unchecked(shape=self.shape, rate=self.rate)
+
+    @property
+    def mean(self) -> Parameter:
+        return self.shift + self.excess.mean
+
+    @property
+    def precision(self) -> Parameter:
+        return self.shape
+
+    def shifted(
+        self, value: jax.Array, steps: jax.Array, uniform: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        moved, log_density = self.excess.shifted(value - self.shift, steps, uniform)
+        return self.shift + moved, log_density
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self.shift + self.excess.draw(rng, count)
+
+    def log_density(self, value: jax.Array) -> jax.Array:
+        return self.excess.log_density(value - self.shift)
 
 
 @dataclasses.dataclass(frozen=True)

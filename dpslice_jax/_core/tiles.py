@@ -125,6 +125,11 @@ def window(data: T, first: Array, width: int) -> T:
     )
 
 
+def alone(point: T) -> T:
+    """One point, as data."""
+    return jax.tree.map(lambda a: a[..., None], point)
+
+
 def zeros(one: T, count: int) -> T:
     """Zeros for `count` slots, each shaped like `one`."""
     return jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), one)

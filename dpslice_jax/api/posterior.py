@@ -21,7 +21,7 @@ from dpslice_jax.posterior import (
 )
 from dpslice_jax.posterior.expectation import expectation
 from dpslice_jax.posterior.fit import Fit
-from dpslice_jax.posterior.plots import checks, partitions, profiles
+from dpslice_jax.posterior.plots import checks, partitions, profiles, survival
 from dpslice_jax.posterior.plots import densities as curves
 from dpslice_jax.posterior.printing import parts_of
 from dpslice_jax.processes.finite_mixture import SIZE
@@ -133,6 +133,7 @@ class Posterior:
 
     plot_density = _method(curves.plot_density)
     plot_response = _method(curves.plot_response)
+    plot_survival = _method(survival.plot_survival)
     plot_clusters = _method(partitions.plot_clusters)
     plot_pairs = _method(partitions.plot_pairs)
     plot_coclustering = _method(partitions.plot_coclustering)

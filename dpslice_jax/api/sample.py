@@ -1,7 +1,7 @@
 """`dp.sample`: from data to a posterior."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dpslice_jax._backend import programs, settings
@@ -63,6 +63,7 @@ def sample(
     support: Any = None,
     until: Any = None,
     moves: Sequence[Step] | None = None,
+    observed_as: Mapping[Any, Any] | None = None,
 ) -> Posterior:
     """Draw from the exact posterior of a Dirichlet process mixture.
 
@@ -117,6 +118,9 @@ def sample(
             if they take little longer or `max_iterations` allows.
         moves: Moves of your own, made with `dpslice_jax.extend.move`. Each iteration makes them
             before any of the library's.
+        observed_as: A dict from columns to `dp.Censored`, `dp.Ordinal` or `dp.WithError`, for those
+            whose recorded values are not the true ones. The columns that these name are not
+            modelled.
 
     Example:
         >>> import dpslice_jax as dp
@@ -145,9 +149,9 @@ def sample(
     call = Call(seed, without_sites(process), sampler, plan, layout, init, capacity, max_capacity)
 
     # The other methods, a mesh and the user's moves take rows apart as arrays.
-    is_plain = method == "slice" and layout.mesh is None and not moves
+    is_plain = method == "slice" and layout.mesh is None and not moves and observed_as is None
     own = kept_sparse(data, family) if is_plain else layout.own_rows(data)
-    table = read_observations(own, family, process)
+    table = read_observations(own, family, process, observed_as)
     table = as_first_read(table, data, family, saved)
     run_length.check_size(
         plan.num_chains, plan.lengths.num_samples, len(table.values), kept=plan.keep_labels or 0

@@ -139,8 +139,9 @@ def _mend_of_numerals(odd: list[str]) -> str:
     if limits:
         return (
             f"If {limits[0]!r} marks a value beyond what could be measured, it is not missing at "
-            "random: add a True/False column that marks those rows, and then convert this one with "
-            "pd.to_numeric(column, errors='coerce'), or column.cast(float, strict=False) in polars."
+            "random, but censored. Put the limit in its place as a number, add a True/False column "
+            "that marks those rows, and sample with observed_as={column: dp.Censored(left=that)}, "
+            "or right= for an upper limit."
         )
     mends = []
     if words:

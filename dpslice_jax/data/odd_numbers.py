@@ -68,6 +68,8 @@ def _in_column(table: Table, column: int, is_modelled: bool) -> Iterator[Mistake
         yield Mistake(
             f"Column {name!r} has {cell_name(shown, rows[np.argmax(values == code)])}, {why}. If "
             "that marks a missing value, replace it with NaN."
+            + " If it is a limit of measurement, use dp.Censored."
+            * ("far more often" in why)
         )
     low, high = values.min(), values.max()
     if not is_modelled or (values[:MOST_JUDGED] % 1).any() or (values % 1).any() or low == high:

@@ -97,7 +97,10 @@ class Rows(Record):
         return jnp.sum(jnp.where(live, values, 0), axis=-1) / jnp.asarray(self.n, values.dtype)
 
     def pad_labels(self, labels: A) -> A:
-        return _pad(labels, self.padded, -1)
+        return self.pad(labels, -1)
+
+    def pad(self, array: A, fill: int) -> A:
+        return _pad(array, self.padded, fill)
 
 
 def num_points(data: Data) -> int:

@@ -25,7 +25,7 @@ def take_sites(data: Any, by: Any) -> tuple[Any, Sites]:
     if len(table.names) == 1:
         raise ValueError(f"The data has only the sites, {by!r}. Add the columns to be modelled.")
     column = table.names.index(by)
-    return _without(table, column), _sites(table, column)._replace(
+    return table.without([column]), _sites(table, column)._replace(
         name=by, position=column, origin=table.origin
     )
 
@@ -59,7 +59,16 @@ def take_from_query(known: Sites | None, x: Any) -> tuple[Any, Sites | None]:
         return x, None
     table = read_table(x, "x", categories=True, finite=False)
     column = table.names.index(known.name)
-    return _without(table, column), known._replace(codes=codes_of(known, table.select([column])))
+    return table.without([column]), known._replace(codes=codes_of(known, table.select([column])))
+
+
+def new_sites_of(known: Sites, x: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
+    """The labels among some new rows, in the order of their first rows, and each row's."""
+    if known.name is None or known.name not in map(str, getattr(x, "columns", ())):
+        return ("new",), np.zeros(n, int)
+    found = take_sites(x, known.name)[1]
+    order = np.argsort(np.unique(found.codes, return_index=True)[1])
+    return tuple(found.labels[k] for k in order), np.argsort(order)[found.codes]
 
 
 def rebuilt(table: Table, columns: list[np.ndarray]) -> Any:
@@ -87,10 +96,3 @@ def _sites(table: Table, column: int) -> Sites:
         )
     used, codes = np.unique(codes, return_inverse=True)  # a categorical may list sites with no rows
     return Sites(codes.astype(np.int32), tuple(labels[j] for j in used))
-
-
-def _without(table: Table, column: int) -> Table:
-    kept, origin = [j for j in table.positions(None) if j != column], table.origin
-    return table.select(kept)._replace(
-        origin=origin.select(kept) if origin and origin.labels else origin
-    )

@@ -42,6 +42,11 @@ class Table(NamedTuple):
     incomplete: tuple[bool, ...] | None = None
     origin: Origin | None = None
     sites: Sites | None = None
+    # For each column, None or the ends that its true values lie between, (n, 2). They are equal or
+    # NaN unless the value is censored or ordinal. On a family's scale it is then a stand-in.
+    bounds: tuple[np.ndarray | None, ...] | None = None
+    errors: tuple[np.ndarray | None, ...] | None = None  # likewise its standard errors, (n,)
+    observed_as: Any = None  # the `Observation` that made this table of a wider one
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -93,6 +98,41 @@ class Table(NamedTuple):
         """The earlier name of `missing`, which a family's `encode` may use."""
         return self.missing
 
+    @property
+    def is_indirect(self) -> bool:
+        """Whether some column has bounds or errors."""
+        return any(own is not None for own in (*(self.bounds or ()), *(self.errors or ())))
+
+    def all_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper ones of every cell, each (n, d)."""
+        low, high = self.values.copy(), self.values.copy()
+        for j, own in enumerate(self.bounds or ()):
+            if own is not None:
+                low[:, j], high[:, j] = own.T
+        return low, high
+
+    def all_errors(self) -> np.ndarray:
+        """(n, d), with 0 where there is none."""
+        found = np.zeros(self.values.shape)
+        for j, own in enumerate(self.errors or ()):
+            found[:, j] = 0 if own is None else own
+        return np.where(self.missing, 0, found)
+
+    def without_bounded(self) -> "Table":
+        """With a missing value for each that is known only within bounds."""
+        if not self.bounds:
+            return self
+        is_bounded = np.less(*self.all_bounds())
+        return self._replace(values=np.where(is_bounded, np.nan, self.values), bounds=None)
+
+    def only_exact(self) -> "Table":
+        """And for each that has an error."""
+        found = self.without_bounded()
+        if not self.errors:
+            return found
+        values = np.where(self.all_errors() > 0, np.nan, found.values)
+        return found._replace(values=values, errors=None)
+
     def is_text(self, column: int) -> bool:
         return bool(self.levels and self.levels[column])
 
@@ -142,9 +182,23 @@ class Table(NamedTuple):
             return entries and tuple(entries[j] for j in picked)
 
         rest = None if self.rest is None else self.rest[:, picked]
-        return Table(
-            values, *map(own, (self.names, self.levels, self.kinds)), rest, own(self.incomplete)
-        )  # type: ignore[call-arg]
+        each = "levels", "kinds", "incomplete", "bounds", "errors"
+        return Table(values, own(self.names), rest=rest, **{k: own(getattr(self, k)) for k in each})
+
+    def without(self, columns: Any) -> "Table":
+        """The others, which still know what they came as."""
+        kept, origin = [j for j in self.positions(None) if j not in columns], self.origin
+        return self.select(kept)._replace(
+            origin=origin.select(kept) if origin and origin.labels else origin
+        )
+
+    def as_numbers(self, columns: list[int]) -> "Table":
+        """With these columns' values no longer taken as codes or flags."""
+
+        def own(entries: Any, plain: Any) -> Any:
+            return entries and tuple(plain if j in columns else a for j, a in enumerate(entries))
+
+        return self._replace(levels=own(self.levels, None), kinds=own(self.kinds, "number"))
 
     def among(self, positions: tuple[int, ...], names: tuple[str, ...]) -> "Table":
         """A table of these names, with this one's columns at the positions and missing values
@@ -153,8 +207,12 @@ class Table(NamedTuple):
         source = [places.get(j, -1) for j in range(len(names))]
         found = self.select(source)
         found = found._replace(values=np.where(np.array(source) < 0, np.nan, found.values))
-        levels = found.levels and [None if j < 0 else found.levels[i] for i, j in enumerate(source)]
-        return found._replace(columns=names, levels=levels and tuple(levels), sites=self.sites)  # type: ignore[arg-type]
+
+        def own(entries: Any) -> Any:
+            return entries and tuple(None if j < 0 else entries[j] for j in source)
+
+        each = {name: own(getattr(self, name)) for name in ("levels", "bounds", "errors")}
+        return found._replace(columns=names, sites=self.sites, **each)
 
     def with_column(self, column: int, other: "Table") -> "Table":
         """With another table's only column in this one's place."""
@@ -169,7 +227,12 @@ class Table(NamedTuple):
     def rows(self, index: Any) -> "Table":
         rest = None if self.rest is None else self.rest[index]
         sites = self.sites and self.sites._replace(codes=self.sites.codes[index])
-        return self._replace(values=self.values[index], rest=rest, origin=None, sites=sites)
+
+        def own(entries: Any) -> Any:
+            return entries and tuple(None if a is None else a[index] for a in entries)
+
+        found = self._replace(values=self.values[index], rest=rest, origin=None, sites=sites)
+        return found._replace(bounds=own(self.bounds), errors=own(self.errors), observed_as=None)
 
     def distinct(self, column: int) -> tuple[tuple[Any, ...], np.ndarray]:
         """A column's labels or distinct numbers, and which of them each row has, or -1."""

@@ -12,6 +12,7 @@ from dpslice_jax.families.normal import DiagonalNormal, Normal
 from dpslice_jax.families.poisson import Poisson
 from dpslice_jax.families.regression import LinearRegression
 from dpslice_jax.families.stochastic_block import StochasticBlock
+from dpslice_jax.families.student import StudentT
 
 __all__ = [
     "Bernoulli",
@@ -27,4 +28,5 @@ __all__ = [
     "Normal",
     "Poisson",
     "StochasticBlock",
+    "StudentT",
 ]

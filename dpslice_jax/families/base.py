@@ -100,6 +100,10 @@ class Family(Likelihood):
             return self.side_field.replace("_", " ") or "covariates"
         return self.role or ("numbers" if kind == "real" else "counts")
 
+    def takes_latent(self, column: int) -> bool:
+        """Whether `encode` heeds this column's bounds and errors."""
+        return False
+
     def drawable(self, table: Table) -> np.ndarray:
         """(n, d); the cells that could be drawn, since their rows have what is given."""
         given = np.array([self.column_kind(j) == "given" for j in table.positions(None)])
@@ -160,8 +164,9 @@ class ConjugateFamily(Family, Conjugate):
 
 
 def log_jacobians(family: Family, units: Units, table: Table) -> np.ndarray:
-    """Each row's `log_jacobian`, to which its missing values add nothing."""
+    """Each row's `log_jacobian`, to which missing values and those within bounds add nothing."""
     found = np.full(len(table.values), family.log_jacobian(units))
+    table = table.without_bounded()
     missing = table.missing
     for j in np.flatnonzero(table.count_missing(0)):
         if family.column_kind(int(j)) == "real":

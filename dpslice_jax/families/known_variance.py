@@ -65,8 +65,8 @@ class KnownVarianceNormal(IndependentRealColumns):
         return found._replace(offset=-0.5 * jnp.sum(logs))
 
     def log_density(self, atom: DiagonalAtom, data: Data) -> Array:
-        if not self.standard_error:
-            return atom.log_density(data)
+        if not self.standard_error or self.has_latent_missing(data):
+            return super().log_density(atom, data)
         return _log_normal(data, atom.mean, atom.root[:, None] ** -2 + data.side[GIVEN] ** 2)
 
     def log_likelihood(self, atom: DiagonalAtom, statistics: AnyMoments) -> Array:
@@ -148,8 +148,9 @@ class KnownVarianceNormal(IndependentRealColumns):
             if not is_traced(self.variance) and not np.all(self.variance):
                 mend = "Drop those rows, or give a positive variance."
                 errors.refuse(errors.values == 0, "There are standard errors of 0", mend)
-        cells = missing.by_cell(values, self._modelled(units).encode(values.values))
-        return cells._replace(side={GIVEN: self._of_errors(units).encode(errors.values)})
+        own, given = self._modelled(units), self._of_errors(units).encode(errors.values)
+        cells = missing.by_cell(values, own.encode(values.values))
+        return cells._replace(side={GIVEN: given} | missing.of_independent(values, own))
 
     def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
         own, errors = side.split(table, self.side_columns, "standard errors")

@@ -96,6 +96,12 @@ class Mixed(ConjugateFamily):
     def completed(self, stream: Stream, atom: Atom, data: Data) -> Data:
         return self._each("completed", stream.split(len(self.parts)), atom, data)
 
+    def with_held_places(self, atom: Atom, data: Data, completed: Data) -> Data:
+        return self._each("with_held_places", atom, data, completed)
+
+    def independent_parts(self, *trees: Any) -> list[tuple[Any, ...]]:
+        return [*zip(self.prefixes, self.parts, *trees, strict=True)]
+
     @property
     def has_weighted_statistics(self) -> bool:
         return any(part.has_weighted_statistics for part in self.parts)
@@ -293,6 +299,10 @@ class Mixed(ConjugateFamily):
     def column_role(self, column: int) -> str:
         part, own = self._places[column]
         return self.parts[part].column_role(own)
+
+    def takes_latent(self, column: int) -> bool:
+        part, own = self._places[column]
+        return self.parts[part].takes_latent(own)
 
     def drawable(self, table: Table) -> np.ndarray:
         each = self._each("drawable", map(table.select, self.columns))

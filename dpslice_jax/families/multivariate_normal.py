@@ -1,14 +1,14 @@
 """Normal clusters of full covariance, with a Normal-inverse-Wishart base.
 
-Rows with missing values have no conjugate statistics. The densities sum the missing values out, and
-all else takes data that has been `completed`. An empty row is marked as unobserved, and is never
-completed.
+Rows with latent cells have no conjugate statistics. The densities sum those cells out, and all else
+takes data that has been `completed`. An empty row is marked as unobserved, and is never completed.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +17,25 @@ from jax import Array, lax
 
 from dpslice_jax import streams
 from dpslice_jax._backend.algebra import diagonal
-from dpslice_jax._core.parameters import GammaPrior, is_traced
+from dpslice_jax._core import tiles
+from dpslice_jax._core.parameters import GammaPrior, Prior, ShiftedGamma, is_traced
 from dpslice_jax._core.types import Data, Parameter
-from dpslice_jax.data.rows import Cells, Rows, has_missing, values_of
+from dpslice_jax.data.rows import Rows, has_missing, values_of
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
 from dpslice_jax.families import conflicts, defaults, laws, missing
 from dpslice_jax.families.base import Average
-from dpslice_jax.families.maths import conditional
-from dpslice_jax.families.maths.conditional import MISSING
+from dpslice_jax.families.maths import latent
+from dpslice_jax.families.maths.conditional import Joint
 from dpslice_jax.families.maths.gaussian import CHANGES, LOG_TWO_PI, Student
 from dpslice_jax.families.maths.moments import AnyMoments, by_whole_rows, unless_empty
 from dpslice_jax.families.maths.normal_charts import Triangular
 from dpslice_jax.families.real import RealColumns, check_width
 from dpslice_jax.families.rounding import of_directions
-from dpslice_jax.special import gamma_excess, log_rising
+from dpslice_jax.special import gamma_excess, lgamma, log_rising
+
+# An imputation of several bounded cells in one row is the end of so many Gibbs sweeps.
+IMPUTING_SWEEPS = 16
 
 
 class FullAtom(NamedTuple):
@@ -49,7 +53,7 @@ class MultivariateNormal(RealColumns):
     Args:
         prior_mean: A number, or one for each column. Default: the medians.
         kappa: A number or a `GammaPrior`. Default: learned.
-        df: A number above d - 1. Default: d + 2.
+        df: A number above d - 1, or a `GammaPrior` on df - (d + 1). Default: d + 2.
         scale: A positive definite matrix, or its diagonal as a number, a vector or a
             `GammaPrior`. Default: a learned diagonal.
         rounding_variance: A covariance that each point adds to its cluster's, so that tied
@@ -57,7 +61,8 @@ class MultivariateNormal(RealColumns):
             out, and otherwise 0.
     """
 
-    atom_type = FullAtom
+    atom_type: ClassVar[type] = FullAtom
+    learnable_degrees: ClassVar[tuple[str, ...]] = ("df",)
     advice = (
         "Full covariances in many columns leave many modes: fewer columns, or a few principal "
         "components, mix far faster. posterior.groups() is often settled before the clusters are."
@@ -72,54 +77,57 @@ class MultivariateNormal(RealColumns):
     def __post_init__(self) -> None:
         self._check("prior_mean", optional=True, max_ndim=1)
         self._check("kappa", optional=True, learnable=True, positive=True)
-        self._check("df", optional=True, positive=True)
+        self._check("df", optional=True, learnable=True, positive=True)
         self._check("scale", optional=True, learnable=True, max_ndim=2)
         self._check("rounding_variance", optional=True, max_ndim=2)
-        _check_covariance("scale", self.scale, definite=True)
-        _check_covariance("rounding_variance", self.rounding_variance, definite=False)
+        _check_covariance(self, "scale", definite=True)
+        _check_covariance(self, "rounding_variance", definite=False)
+        for name in self.learnable_degrees:
+            if any(map(np.ndim, jax.tree.leaves(getattr(self, name)))):
+                raise ValueError(f"{name} is one number. Give its GammaPrior two plain numbers.")
 
     # The formulas of one cluster, in working units.
 
     def log_density(self, atom: FullAtom, data: Data) -> Array:
-        squares, log_volume, missing = self._observed(atom.root, atom.mean, data)
+        if latent.is_latent(data):
+            return unless_empty(data, self._joint(atom).log_density(atom.log_peak, data))
         return unless_empty(
-            data, atom.log_peak + (missing * (LOG_TWO_PI / 2) - log_volume) - 0.5 * squares
+            data, atom.log_peak - 0.5 * self._observed(atom.root, atom.mean, data)[0]
         )
 
-    def has_latent_missing(self, data: Data) -> bool:
-        return isinstance(data, Cells) and MISSING in data.side
-
-    def completed(self, stream: streams.Stream, atom: FullAtom, data: Data) -> Data:
-        if not self.has_latent_missing(data):
+    def completed(
+        self, stream: streams.Stream, atom: FullAtom, data: Data, sweeps: int = 1
+    ) -> Data:
+        if not latent.is_latent(data):
             return data
-        values, missing, mean = data.values, data.side[MISSING], atom.mean[:, None]
+        draw = functools.partial(self._joint(atom).drawn, stream, data, sweeps)
+        if latent.LISTED not in data.side:
+            return latent.plain(data, draw())
+        has_some = jnp.any(data.side[latent.LISTED] > 0)  # most rows have none
+        return latent.plain(data, lax.cond(has_some, draw, lambda: data.values))
 
-        def draw() -> Array:
-            noise = streams.normal(stream, values.shape)
-            z = self.algebra.matmul(atom.root, values - mean)
-            z = noise + conditional.across(self.algebra, atom.root, missing, z - noise)[0]
-            drawn = mean + self.algebra.solve(atom.root, z)
-            return jnp.where(conditional.mask(missing, len(values)), drawn, values)
-
-        values = lax.cond(jnp.any(missing > 0), draw, lambda: values)  # most rows have none
-        return values if data.observed is None else Cells(values, data.observed)
+    def with_held_places(self, atom: FullAtom, data: Data, completed: Data) -> Data:
+        if not latent.num_places(data):
+            return data
+        return latent.with_places(data, self._joint(atom).places(data, values_of(completed)))
 
     def draw_missing(self, stream: streams.Stream, atom: FullAtom, point: Data) -> Array:
         fresh = self.draw_point(stream, atom, point)
-        if not self.has_latent_missing(point):
+        if not latent.is_latent(point):
             return fresh
-        row = values_of(self.completed(stream, atom, jax.tree.map(lambda a: a[..., None], point)))
+        alone = latent.averaged(tiles.alone(point))
+        row = values_of(self.completed(stream.fold(2), atom, alone, IMPUTING_SWEEPS))
         return row[:, 0] if point.observed is None else jnp.where(point.observed, row[:, 0], fresh)
 
     def log_penalty(self, atom: FullAtom) -> Array:
         return -0.5 * jnp.sum(self.algebra.matmul(atom.root, self.rounding_variance) * atom.root)
 
     def log_likelihood(self, atom: FullAtom, statistics: AnyMoments) -> Array:
-        n = statistics.size
+        n = self._members(statistics)
         z = self.algebra.matmul(atom.root, statistics.mean - atom.mean)
         scatter = statistics.scatter + n * self.rounding_variance
         within = jnp.sum(self.algebra.matmul(atom.root, scatter) * atom.root)
-        return n * (atom.log_peak - 0.5 * jnp.sum(z * z)) - 0.5 * within
+        return n * atom.log_peak - 0.5 * (statistics.size * jnp.sum(z * z) + within)
 
     def draw_atom(self, stream: streams.Stream, statistics: AnyMoments) -> FullAtom:
         mean, kappa, df, scale = self._posterior(statistics)
@@ -142,6 +150,20 @@ class MultivariateNormal(RealColumns):
             "scale": (jnp.full_like(z, self.df / 2), 0.5 * jnp.sum(atom.root**2, axis=0)),
         }
 
+    def log_df_likelihood(self, df: Array, number: Array, sums: tuple[Array, Array]) -> Array:
+        """Of so many atoms, from the sums of their `df_evidence`. A learned scale is summed out."""
+        log_dets, diagonals = sums
+        half, scale = number * df / 2, self.scale
+        total = df / 2 * log_dets - number * jnp.sum(lgamma(_half_degrees(df, len(diagonals))))
+        if isinstance(scale, GammaPrior):
+            shape = scale.shape + half
+            return total + jnp.sum(lgamma(shape) - shape * jnp.log(scale.rate + diagonals))
+        return total + half * jnp.sum(jnp.log(self._prior_pivots()))
+
+    def df_evidence(self, atom: FullAtom) -> tuple[Array, Array]:
+        """The log determinant and the diagonal of half its precision."""
+        return jnp.sum(jnp.log(diagonal(atom.root) ** 2 / 2)), jnp.sum(atom.root**2, axis=0) / 2
+
     def log_marginal(self, statistics: AnyMoments) -> Array:
         _, kappa, df, scale = self._posterior(statistics)
         d = len(scale)
@@ -154,13 +176,10 @@ class MultivariateNormal(RealColumns):
                 gamma_excess(half) - lag * jnp.log(half) - df / 2 * jnp.log(pivots / (2 * half))
             )
 
-        prior_pivots = (
-            self.scale if self.scale.ndim == 1 else diagonal(self.algebra.cholesky(self.scale)) ** 2
-        )
         return (
             log_normaliser(df, diagonal(self.algebra.cholesky(scale)) ** 2)
-            - log_normaliser(self.df, prior_pivots)
-            + d / 2 * (jnp.log(self.kappa / kappa) - statistics.size * (LOG_TWO_PI + 1))
+            - log_normaliser(self.df, self._prior_pivots())
+            + d / 2 * (jnp.log(self.kappa / kappa) - self._members(statistics) * (LOG_TWO_PI + 1))
         )
 
     def log_predictive(self, statistics: AnyMoments, data: Data) -> Array:
@@ -247,23 +266,30 @@ class MultivariateNormal(RealColumns):
     def _observed(self, root: Array, mean: Array, data: Data) -> tuple[Array, Any, Any]:
         """Each point's squared distance by its observed values, the log volume that its missing
         values take from the root, and their number."""
-        offsets = values_of(data) - mean[:, None]
-        if not self.has_latent_missing(data):
-            return self.algebra.squared_norms(root, offsets), 0, 0
-        missing = data.side[MISSING]
-        z, log_volume = conditional.across(
-            self.algebra, root, missing, self.algebra.matmul(root, offsets)
-        )
-        return jnp.sum(z * z, axis=0), log_volume, conditional.number(missing).astype(z.dtype)
+        if not latent.is_latent(data):
+            return self.algebra.squared_norms(root, values_of(data) - mean[:, None]), 0, 0
+        span = Joint(self.algebra, mean, root).span(data)
+        return span.squares, span.log_volume, span.number
+
+    def _joint(self, atom: FullAtom) -> Joint:
+        return Joint(self.algebra, atom.mean, atom.root)
 
     def _posterior(self, statistics: AnyMoments) -> tuple[Array, Array, Array, Array]:
-        n = statistics.size
-        kappa = self.kappa + n
+        n, weight = self._members(statistics), statistics.size
+        kappa = self.kappa + weight
         offset = self.prior_mean - statistics.mean
         prior_scale = jnp.diag(self.scale) if self.scale.ndim == 1 else self.scale
-        added = self.rounding_variance + self.kappa / kappa * jnp.outer(offset, offset)
+        added = n * self.rounding_variance + weight * self.kappa / kappa * jnp.outer(offset, offset)
         mean = statistics.mean + self.kappa / kappa * offset
-        return mean, kappa, self.df + n, prior_scale + statistics.scatter + n * added
+        return mean, kappa, self.df + n, prior_scale + statistics.scatter + added
+
+    def _members(self, statistics: AnyMoments) -> Array:
+        """The number of points that have values. Unless they are weighted, that is the size."""
+        return statistics.size
+
+    def _prior_pivots(self) -> Array:
+        scale = self.scale
+        return scale if scale.ndim == 1 else diagonal(self.algebra.cholesky(scale)) ** 2
 
     # From the table to working units, and back.
 
@@ -271,19 +297,23 @@ class MultivariateNormal(RealColumns):
         return table.values.shape[1] - 1 if name == "df" else super().lower_bound(name, table)
 
     def narrowed(self, kept: list[int], d: int) -> Self:
-        own = self._per_column(kept, d)
-        return own if self.df is None else own.replace(df=self.df - (d - len(kept)))
+        own, df, fewer = self._per_column(kept, d), self.df, d - len(kept)
+        if isinstance(df, ShiftedGamma):
+            return own.replace(df=df.replace(shift=df.shift - fewer))
+        return own if df is None or isinstance(df, Prior) else own.replace(df=df - fewer)
 
     def prepare(self, table: Table) -> tuple[Self, Units]:
         table.require_concrete(prior_mean=self.prior_mean, scale=self.scale)
-        check_width(table, "Use DiagonalNormal, or a few principal components.")
+        check_width(table.values.shape[1], "Use DiagonalNormal, or a few principal components.")
         units = Units.of(table)
         d = len(units.centre)
         df = d + 2.0 if self.df is None else self.df
-        if not is_traced(df) and df <= d - 1:
+        if isinstance(df, GammaPrior):
+            df = ShiftedGamma(df.shape, df.rate, d + 1.0)
+        elif not is_traced(df) and df <= d - 1:
             raise ValueError(f"df must be above {d - 1} for data with {d} columns, but is {df}.")
         if self.scale is None:
-            scale = defaults.scale_prior(d, df)
+            scale = defaults.scale_prior(d, df.mean if isinstance(df, ShiftedGamma) else df)
         elif isinstance(self.scale, GammaPrior):
             scale = units.variance("scale", self.scale)
         else:
@@ -304,7 +334,7 @@ class MultivariateNormal(RealColumns):
         return working, units
 
     def encode(self, table: Table, units: Units) -> Data:
-        return missing.by_row(table, units.encode(table.values))
+        return missing.by_row(table, units)
 
     def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
         deviations = (table.values - units.centre) / units.spread - self.prior_mean
@@ -313,7 +343,8 @@ class MultivariateNormal(RealColumns):
             halved = scale.replace(rate=2 * scale.rate)
         else:
             halved = (np.diag(scale) if scale.ndim == 2 else scale) / 2
-        shape = (self.df - len(units.centre) + 1) / 2  # of one column's variance
+        df = self.df.shift if isinstance(self.df, ShiftedGamma) else self.df  # the widest tails
+        shape = (df - len(units.centre) + 1) / 2  # of one column's variance
         return conflicts.of_normals(self, table, deviations, shape, halved)
 
     def hyper_units(self, units: Units) -> dict[str, np.ndarray]:
@@ -327,8 +358,18 @@ class MultivariateNormal(RealColumns):
     def column_law(self, atoms: FullAtom, units: Units, rows: Table, column: int) -> laws.Law:
         factors = np.linalg.inv(atoms.root.astype(float))
         covariance = factors @ factors.swapaxes(1, 2)
+        if rows.is_indirect:
+            return laws.given_indirect(atoms.mean, covariance, units, rows, column)
+        mean, variance = self._conditional(atoms, covariance, units, rows, column)
+        centre, spread = (a[column] for a in units)
+        return laws.normal(centre + spread * mean, spread**2 * variance)
+
+    def _conditional(
+        self, atoms: FullAtom, covariance: np.ndarray, units: Units, rows: Table, column: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A column's mean and variance in working units, each (atoms, rows)."""
         values = (rows.values - units.centre) / units.spread
-        mean, variance = np.empty((2, len(factors), len(values)))
+        mean, variance = np.empty((2, len(covariance), len(values)))
         patterns, index = np.unique(~rows.missing, axis=0, return_inverse=True)
         for number, seen in enumerate(patterns):
             own, across = index.ravel() == number, covariance[:, seen, column, None]
@@ -337,8 +378,7 @@ class MultivariateNormal(RealColumns):
             mean[:, own] = offset[:, None] + slopes @ values[own][:, seen].T
             left = covariance[:, column, column] - np.sum(slopes * across[..., 0], axis=1)
             variance[:, own] = np.maximum(left, 1e-300)[:, None]
-        centre, spread = (a[column] for a in units)
-        return laws.normal(centre + spread * mean, spread**2 * variance)
+        return mean, variance
 
     def pool(self, pieces: dict[str, Any], average: Average, rows: Table) -> dict[str, Any]:
         mean = average(pieces["mean"])
@@ -347,7 +387,8 @@ class MultivariateNormal(RealColumns):
         return {"mean": mean, "covariance": average(pieces["covariance"] + between)}
 
 
-def _check_covariance(name: str, value: Any, *, definite: bool) -> None:
+def _check_covariance(family: MultivariateNormal, name: str, *, definite: bool) -> None:
+    value = getattr(family, name)
     if value is None or isinstance(value, GammaPrior) or is_traced(value):
         return
     matrix = value if np.ndim(value) == 2 else np.diag(np.atleast_1d(value))
@@ -360,7 +401,7 @@ def _check_covariance(name: str, value: Any, *, definite: bool) -> None:
         valid = np.allclose(scaled, scaled.T, atol=1e-6) and least > (1e-14 if definite else -1e-10)
     if not valid:
         raise ValueError(
-            f"MultivariateNormal's {name} must be a symmetric positive "
+            f"{type(family).__name__}'s {name} must be a symmetric positive "
             f"{'definite' if definite else 'semidefinite'} matrix, or the diagonal of one, but is "
             f"{value}."
         )

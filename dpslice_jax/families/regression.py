@@ -11,15 +11,25 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._backend.algebra import diagonal
+from dpslice_jax._core import tiles
 from dpslice_jax._core.parameters import derived, static
+from dpslice_jax._core.records import STATIC
 from dpslice_jax._core.types import Data, Parameter
+from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.rows import Cells, Rows, has_missing, values_of
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units, namespace
-from dpslice_jax.families import conflicts, defaults, laws, side
+from dpslice_jax.families import conflicts, defaults, laws, missing, side
 from dpslice_jax.families.base import Average, ConjugateFamily
+from dpslice_jax.families.covariates import Coding
+from dpslice_jax.families.maths import latent
 from dpslice_jax.families.maths.gaussian import LOG_TWO_PI
-from dpslice_jax.families.maths.moments import AnyMoments, MomentsLikelihood, by_whole_rows
+from dpslice_jax.families.maths.moments import (
+    AnyMoments,
+    MomentsLikelihood,
+    by_whole_rows,
+    unless_empty,
+)
 from dpslice_jax.families.maths.normal_charts import Triangular
 from dpslice_jax.families.normal import DEFAULT_SHAPE
 from dpslice_jax.families.real import check_width
@@ -45,8 +55,9 @@ class Fit(NamedTuple):
 class LinearRegression(MomentsLikelihood, ConjugateFamily):
     """y ~ N(x'b, s2), with s2 ~ InvGamma(shape, scale) and each b ~ N(prior_mean, s2 / kappa).
 
-    One column is y, and the others are x, which is given and not modelled. Parameters are in
-    the data's units, and those left out get defaults that suit any units.
+    One column is y, and the others are x, which is given and not modelled. A covariate of text or
+    categories has a coefficient for each level but its first. Parameters are in the data's units,
+    and those left out get defaults that suit any units.
 
     Args:
         prior_mean: A number, or one for each coefficient with the intercept first. Default:
@@ -72,6 +83,7 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
     rounding_variance: Parameter = dataclasses.field(default=None, kw_only=True)
     # (q, q); the prior precision in working units is kappa times this.
     metric: Parameter = derived()
+    levels: Any = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
         self._check("prior_mean", optional=True, max_ndim=1)
@@ -82,10 +94,20 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
 
     # The formulas of one cluster, in working units.
 
-    @by_whole_rows
-    def log_density(self, atom: Line, data: Array) -> Array:
-        z = (data[-1] - self.algebra.matmul(atom.coefficients, self._design(data))) * atom.root
-        return jnp.log(atom.root) - 0.5 * (LOG_TWO_PI + z * z)
+    def log_density(self, atom: Line, data: Data) -> Array:
+        if latent.is_latent(data):
+            return self._law(atom, data).log_density(_response(data))
+        z = (values_of(data)[-1] - self._law(atom, data).mean[0]) * atom.root
+        return unless_empty(data, jnp.log(atom.root) - 0.5 * (LOG_TWO_PI + z * z))
+
+    def has_latent_missing(self, data: Data) -> bool:
+        return latent.is_latent(data)
+
+    def completed(self, stream: streams.Stream, atom: Line, data: Data) -> Data:
+        if not latent.is_latent(data):
+            return data
+        y = self._law(atom, data).drawn(stream, _response(data))
+        return latent.plain(data, jnp.concatenate([data.values[:-1], y]))
 
     def log_penalty(self, atom: Line) -> Array:
         return -0.5 * self.rounding_variance * atom.root**2
@@ -152,7 +174,15 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
             self.algebra.matmul(atom.coefficients, self._design(given))
             + streams.normal(stream) / atom.root
         )
-        return jnp.concatenate([given[: self.response], y[None], given[self.response : -1]])
+        return self._row(given[:-1], y)
+
+    def draw_missing(self, stream: streams.Stream, atom: Line, point: Data) -> Array:
+        fresh = self.draw_point(stream, atom, point)
+        if not latent.is_latent(point):
+            return fresh
+        own = values_of(self.completed(stream.fold(0), atom, tiles.alone(point)))[:, 0]
+        row = self._row(own[:-1], own[-1])
+        return row if point.observed is None else jnp.where(point.observed, row, fresh)
 
     def chart(self, rows: Rows) -> Triangular:
         q = len(self.prior_mean)
@@ -169,6 +199,14 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
             to_matrix=lambda line: line.root * jnp.append(-line.coefficients, 1)[None],
             to_atom=lambda at: Line(-at[0, :-1] / at[0, -1], at[0, -1]),
         )
+
+    def _row(self, terms: Array, y: Array) -> Array:
+        x = self._coding.codes(terms)
+        return jnp.concatenate([x[: self.response], y[None], x[self.response :]])
+
+    def _law(self, atom: Line, data: Data) -> latent.Independent:
+        mean = self.algebra.matmul(atom.coefficients, self._design(values_of(data)))
+        return latent.Independent(mean[None], 1 / atom.root[None, None])
 
     def _design(self, data: Array) -> Array:
         if not self.intercept:
@@ -214,6 +252,12 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
 
     # From the table to working units, and back.
 
+    def read(self, data: Any, name: str = "data") -> Table:
+        return read_table(data, name, categories=True, missing=True)
+
+    def takes_latent(self, column: int) -> bool:
+        return column == self.response
+
     def stand_in(self) -> Table:
         covariates = np.size(self.prior_mean) - self.intercept if np.ndim(self.prior_mean) else 1
         return Table(np.outer([-1.0, 1.0], np.ones(covariates + 1)), None)
@@ -225,12 +269,16 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
                 "LinearRegression needs a column for y and at least one for x. Pass "
                 "np.column_stack([x, y]), or a frame with response= naming y."
             )
-        check_width(table, "Use fewer covariates.")
         (response,) = table.positions(self.response)
+        read_table(table.select([response]), "The response", missing=True)  # which refuses text
+        levels = Coding.levels_of(table.without([response]))
+        working = self.replace(response=response, levels=levels)
+        check_width(1 + len(working._coding.terms(len(table.names) - 1)), "Use fewer covariates.")
         units = Units.of(table.rows(~table.missing[:, response]) if table.has_missing else table)
         if not self.intercept:
             units = Units(np.zeros_like(units.centre), np.hypot(*units))
-        working = self.replace(response=response)
+        for j in filter(table.is_text, table.positions(None)):
+            units.centre[j], units.spread[j] = 0, 1
         change, centre, spread = working._change(units), *(a[response] for a in units)
         q = len(change)
         if np.shape(self.prior_mean) not in ((), (q,)):
@@ -263,17 +311,31 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
 
     def encode(self, table: Table, units: Units) -> Data:
         """The covariates, and then y. A row with no y says nothing."""
-        covariates = np.delete(np.arange(len(units.centre)), self.response)
-        working = units.encode(table.values)[np.append(covariates, self.response)]
+        y, own = table.select([self.response]), units.select([self.response])
+        read_table(y, "The response", missing=True)
+        x = self._of_terms(units).encode(self._coding.numbers(table.without([self.response])))
+        working = namespace((x, y.values)).concatenate([x, own.encode(y.values)])
+        marks = missing.of_independent(y, own)
         if not table.has_missing:
-            return working
-        y, _ = side.split(table, tuple(covariates), "covariates", paired=False)
-        return Cells(np.nan_to_num(working), ~y.missing.T)
+            return Cells(working, side=marks) if marks else working
+        covariates = tuple(side.modelled(len(table.names), (self.response,)))
+        side.split(table, covariates, "covariates", paired=False)
+        return Cells(np.nan_to_num(working), ~y.missing.T, marks)
+
+    def decode(self, points: Any, units: Units) -> Any:
+        rows = units.decode(points)
+        rows = rows.astype(object) if self.levels else rows
+        for j, levels in enumerate(self.levels or ()):
+            if levels:
+                j += j >= self.response
+                rows[..., j] = np.array(levels, object)[points[..., j].astype(int)]
+        return rows
 
     def prior_conflicts(self, table: Table, units: Units) -> Iterator[str]:
-        working = (table.values - units.centre) / units.spread
-        design = self.design(np.delete(working, self.response, 1))
-        deviations = (working[:, self.response] - design @ self.prior_mean)[:, None]
+        design = self.design(table.without([self.response])) @ np.linalg.inv(self._change(units))
+        centre, spread = (a[self.response] for a in units)
+        y = (table.values[:, self.response] - centre) / spread
+        deviations = (y - design @ self.prior_mean)[:, None]
         leverage = np.sum(design @ np.linalg.inv(self.metric.astype(float)) * design, axis=1)
         own = table.select([self.response])
         return conflicts.of_normals(
@@ -302,36 +364,47 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
         """The variance about the mean line includes how far the pieces' lines lie from it."""
         line = average(pieces["coefficient"])
         offset = pieces["coefficient"] - line
-        design = self.design(np.delete(rows.values[~rows.missing.any(axis=1)], self.response, 1))
+        design = self.design(rows.rows(~rows.missing.any(axis=1)).without([self.response]))
         between = np.sum((offset @ np.transpose(np.linalg.qr(design, "r"))) ** 2, axis=1)
         between /= max(len(design), 1)
         return {"coefficient": line, "variance": average(pieces["variance"] + between)}
 
     def column_law(self, atoms: Line, units: Units, rows: Table, column: int) -> laws.Law:
         lines, variance = self.describe(atoms, units).values()
-        return laws.normal(
-            lines @ self.design(np.delete(rows.values, column, 1)).T, variance[:, None]
-        )
+        return laws.normal(lines @ self.design(rows.without([column])).T, variance[:, None])
 
     def response_of(self, parameter: str) -> int | None:
         return self.response if parameter == "coefficient" else None
 
-    def design(self, covariates: np.ndarray) -> np.ndarray:
+    def design(self, covariates: Table) -> np.ndarray:
         """The rows that the coefficients multiply, in the data's units."""
-        return np.column_stack([np.ones(len(covariates))] * self.intercept + [covariates])
+        terms = self._coding.numbers(covariates)
+        return np.column_stack([np.ones(len(terms))] * self.intercept + [terms])
 
     def entry_names(self, parameter: str, columns: tuple[str, ...]) -> tuple[str, ...]:
         covariates = columns[: self.response] + columns[self.response + 1 :]
-        return ("intercept",) * self.intercept + covariates
+        return ("intercept",) * self.intercept + self._coding.names(covariates)
+
+    @property
+    def _coding(self) -> Coding:
+        return Coding(self.levels, self.intercept)
+
+    def _of_terms(self, units: Units) -> Units:
+        terms = self._coding.terms(len(units.centre) - 1)
+        return units.select([j + (j >= self.response) for j, _ in terms])
 
     def _change(self, units: Units) -> np.ndarray:
         """The matrix that turns coefficients of the covariates into those of working ones."""
-        centre, spread = (np.delete(a, self.response) for a in units)
+        centre, spread = self._of_terms(units)
         if not self.intercept:
             return np.diag(spread)
         change = np.diag([1.0, *spread])
         change[0, 1:] = centre
         return change
+
+
+def _response(data: Cells) -> Cells:
+    return data._replace(values=data.values[-1:])
 
 
 def _metric(change: np.ndarray) -> np.ndarray:

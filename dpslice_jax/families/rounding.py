@@ -59,7 +59,9 @@ def of_directions(table: Table, units: Units) -> np.ndarray:
 
 
 def _working(table: Table, units: Units) -> np.ndarray:
-    """As the kernels see them, where values that differ in their last digits are tied."""
+    """As the kernels see them, where values that differ in their last digits are tied. Only
+    exact values can reward a narrow cluster without limit."""
+    table = table.only_exact()
     values = (table.values - units.centre) / units.spread
     values = values[~table.empty_rows] if table.has_missing else values
     grain = float(np.finfo(float_type()).eps) / 16

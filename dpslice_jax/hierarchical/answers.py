@@ -8,8 +8,9 @@ import numpy as np
 
 from dpslice_jax._core.arguments import probability
 from dpslice_jax._core.types import Frame
-from dpslice_jax.data.sites import NEW, codes_of
+from dpslice_jax.data.sites import NEW, codes_of, new_sites_of
 from dpslice_jax.data.tables import Sites, some
+from dpslice_jax.hierarchical import new_sites
 from dpslice_jax.hierarchical.predictive import SitePredictive
 from dpslice_jax.posterior.clustering import matches
 from dpslice_jax.posterior.densities import predictive_law
@@ -38,20 +39,31 @@ def at_site(fit: Fit, site: Any) -> Fit:
 
 
 def site_weights(
-    fit: Fit, level: float = 0.95, *, loss: str = "vi", as_frame: bool = False
+    fit: Fit, level: float = 0.95, *, loss: str = "vi", as_frame: bool = False, x: Any = None
 ) -> Interval | Frame:
     """The weight of each cluster of `partition(loss)` at each site: `(mean, lower, upper)`.
 
     Each is (sites, clusters). What a row lacks of 1 is the weight of clusters not yet seen.
+
+    With rows `x`, the weights are those of a new site that has these rows, such as the topics of a
+    new document. If x has the data's column of sites, each label in it is a new site, in the order
+    of their first rows. The clusters stay as they were fitted.
     """
-    found = _every_site(fit).weights(matches(fit, loss), probability("level", level))
-    return _long(fit, found._asdict()) if as_frame else found
+    law, matched, level = _every_site(fit), matches(fit, loss), probability("level", level)
+    if x is None:
+        labels, found = _sites(fit).labels, law.weights(matched, level)
+    else:
+        rows = fit.at(None).rows(x, law.columns)
+        labels, codes = new_sites_of(_sites(fit), x, len(rows.values))
+        each = [rows.rows(codes == code)._replace(sites=None) for code in range(len(labels))]
+        found = new_sites.weights_of(law, matched, each, level)
+    return _long(fit, found._asdict(), labels) if as_frame else found
 
 
 def presence(fit: Fit, *, loss: str = "vi", as_frame: bool = False) -> np.ndarray | Frame:
     """The chance that each site has a row in each cluster, (sites, clusters)."""
     found = _every_site(fit).presence(matches(fit, loss))
-    return _long(fit, {"presence": found}) if as_frame else found
+    return _long(fit, {"presence": found}, _sites(fit).labels) if as_frame else found
 
 
 def plot_sites(fit: Fit, *, loss: str = "vi", ax: Axes | None = None) -> Axes:
@@ -84,9 +96,9 @@ def _every_site(fit: Fit) -> SitePredictive:
     return law
 
 
-def _long(fit: Fit, columns: dict[str, np.ndarray]) -> Frame:
+def _long(fit: Fit, columns: dict[str, np.ndarray], labels: tuple[Any, ...]) -> Frame:
     """A frame with a row for each site and cluster."""
     site, cluster = np.indices(next(iter(columns.values())).shape).reshape(2, -1)
-    keys = {"site": np.array(_sites(fit).labels, object)[site], "cluster": cluster}
+    keys = {"site": np.array(labels, object)[site], "cluster": cluster}
     values = {name: a.ravel() for name, a in columns.items()}
     return frame(fit.table.origin, keys | values, indexed=False)

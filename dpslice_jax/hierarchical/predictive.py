@@ -58,7 +58,7 @@ class SitePredictive(Predictive):
             return super().log_joint(rows, matches, most)
         used, parts = self._used(most), []
         old = self._matched(matches, used[self.draws.draw_of_cluster])
-        new = self.base(np.random.default_rng(0), used, pooled=True)
+        new = self.base(np.random.default_rng(0), used, rows, pooled=True)
         for data, shift, codes, index in self._site_blocks(rows):
             occupied, fresh = self._chances(codes)
             with np.errstate(divide="ignore"):
@@ -82,7 +82,7 @@ class SitePredictive(Predictive):
         owners = parts.owners[back][:-draws]
         atoms = self.with_fresh(rng, owners[len(self.occupied) :])
         broken = self._atoms(atoms, np.ones(len(owners)), owners, draws)
-        unbroken = self.base(rng, np.ones(draws), pooled=False)
+        unbroken = self.base(rng, np.ones(draws), rows, pooled=False)
         for data, shift, codes, index in self._site_blocks(rows):
             own = self._draw_log_weights(rng, parts, codes)[back][:, index]
             logs = broken.log_at(data, own[:-draws]), unbroken.log_at(data, own[-draws:])

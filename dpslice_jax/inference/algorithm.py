@@ -1,7 +1,7 @@
 """The slice sampler as a BlackJAX algorithm, for users who write their own loop."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -38,6 +38,7 @@ def slice_sampler(
     num_warmup: int = 0,
     process: Process | None = None,
     moves: Sequence[Step] | None = None,
+    observed_as: Mapping[Any, Any] | None = None,
 ) -> "SamplingAlgorithm":
     """Algorithm 2 of Franzolini and Gaffi, as a BlackJAX `SamplingAlgorithm`.
 
@@ -58,6 +59,7 @@ def slice_sampler(
         num_warmup: How many steps tune the moves, for `Custom` or on many rows. Discard them.
         process: As for `dp.sample`. Its parameters may be traced.
         moves: As for `dp.sample`.
+        observed_as: As for `dp.sample`. The data then cannot be traced.
 
     Example:
         >>> import jax
@@ -71,7 +73,7 @@ def slice_sampler(
         False
     """
     process = checked_process(alpha, process)
-    table = read_observations(data, family, process)
+    table = read_observations(data, family, process, observed_as)
     problem = prepare(table, family, process, Layout())
     method = Method("slice", None, split_merge, moves)
     kernel, model = method.kernel(problem.prepared.model, Layout())

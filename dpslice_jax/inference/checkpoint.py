@@ -83,6 +83,7 @@ class Checkpoint:
         self.settings = {
             "data": _digest(table.values) + _digest(np.array(repr(table.levels))),
             "family": _described(family),
+            "observed_as": _of_observation(table),
             "float type": str(float_type()),
             **{name: _described(value) for name, value in settings.items()},
         }
@@ -136,6 +137,9 @@ class Checkpoint:
             labels: Any = np.full_like(states.labels, -1)
             labels[:, : recorder.n] = found.labels
             found = found.replace(labels=labels, capacity=header["capacity"])
+            if found.places is not None:
+                padding = [(0, 0), (0, 0), (0, labels.shape[1] - recorder.n)]
+                found = found.replace(places=np.pad(found.places, padding))
             draws = None
             if header["num_drawn"]:
                 atoms = trees.filled(states.atoms, "draws/atoms", arrays)
@@ -176,7 +180,10 @@ class Checkpoint:
         }
         arrays = {"plan": recorder.kept_samples, "behaviour": self.behaviour}
         arrays |= trees.named(self.units, "units")
-        arrays |= trees.named(states.replace(labels=states.labels[:, : recorder.n]), "state")
+        labels, places = jax.tree.map(
+            lambda a: a[..., : recorder.n], (states.labels, states.places)
+        )
+        arrays |= trees.named(states.replace(labels=labels, places=places), "state")
         arrays = {name.replace("state/prior/", _PRIOR): a for name, a in arrays.items()}
         if recorder.num_samples:
             draws = recorder.draws()
@@ -200,6 +207,12 @@ def _digest(array: Any) -> str:
     for block in array.blocks() if is_sparse else [array]:
         digest.update(block.tobytes())
     return f"{array.shape} {digest.hexdigest()[:24]} "
+
+
+def _of_observation(table: Table) -> str | None:
+    if not table.is_indirect:
+        return None
+    return _digest(np.stack([*table.all_bounds(), table.all_errors()]))
 
 
 def _described(value: Any) -> Any:

@@ -39,7 +39,7 @@ from dpslice_jax.inference.model import (
 from dpslice_jax.inference.placement import Placement
 from dpslice_jax.inference.recording import Schedule
 from dpslice_jax.inference.starts import initial_states, starting_labels
-from dpslice_jax.samplers import evidence, missing, network
+from dpslice_jax.samplers import evidence, latent, network
 from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.iteration import Start
 from dpslice_jax.samplers.kernel import Kernel, Outcome
@@ -261,7 +261,7 @@ class _Ascent(Kernel):
     ) -> dict[str, Array]:
         if model.family.has_latent_missing(model.rows.data):
             now = Start.of(backend, state, self.model_at(free, model)).family
-            model = model._replace(rows=missing.completed(backend, stream, now, model.rows, state))
+            model = model._replace(rows=latent.completed(backend, stream, now, model.rows, state))
         clusters, _, _ = find_clusters(backend, state, model.rows, model.family)
 
         def log_joint(free: dict[str, Array]) -> Array:

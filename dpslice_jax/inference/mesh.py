@@ -57,8 +57,9 @@ class MeshPlacement(Placement):
     def call(self, chains: np.ndarray, states: State, *span: Any) -> tuple[Any, tuple[Any, ...]]:
         """The program for these chains, and its arguments on the mesh."""
         own = jax.tree.map(lambda a: a[chains], states)
-        numbers, rest = self._put((chains, own.replace(labels=None)), CHAINS)
-        own = rest.replace(labels=self._spread(own.labels, -1, CHAINS))
+        numbers, rest = self._put((chains, own.replace(labels=None, places=None)), CHAINS)
+        places = None if own.places is None else self._spread(own.places, 0, CHAINS)
+        own = rest.replace(labels=self._spread(own.labels, -1, CHAINS), places=places)
         arguments = self.root, numbers, own, self.model, *self._put(span)
         if states.capacity not in self._programs:
             self._programs[states.capacity] = programs.program(
@@ -84,7 +85,11 @@ class MeshPlacement(Placement):
             self._collect(moved.labels, labels)
             self._collect(chunk.draws.labels, drawn)
             draws = chunk.draws._replace(labels=drawn)
-            found = moved.replace(labels=labels), chunk._replace(draws=draws)
+            places = None
+            if states.places is not None:
+                places = np.zeros((size, *states.places.shape[1:]), states.places.dtype)
+                self._collect(moved.places, places)
+            found = moved.replace(labels=labels, places=places), chunk._replace(draws=draws)
             return jax.tree.map(np.asarray, found)
 
         moved, chunk = joined([*map(run, range(0, number, size))], kept)
@@ -185,7 +190,8 @@ def _same(tree: Any) -> Any:
 
 def _state_specs(states: State, chains: str | None) -> State:
     specs = jax.tree.map(lambda _: PartitionSpec(chains), states)
-    return specs.replace(labels=PartitionSpec(chains, DATA))
+    places = None if states.places is None else PartitionSpec(chains, None, DATA)
+    return specs.replace(labels=PartitionSpec(chains, DATA), places=places)
 
 
 def _model_specs(model: Model) -> Model:

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dpslice_jax._backend.identity import has_users_code
 from dpslice_jax._core.caller import warn
 from dpslice_jax._core.parameters import is_traced
 from dpslice_jax._core.types import Data
-from dpslice_jax.data import mistakes, odd_numbers, sites
+from dpslice_jax.data import mistakes, observed, odd_numbers, sites
 from dpslice_jax.data.reading import read_table
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.data.tables import DataWarning, Table
@@ -50,10 +51,24 @@ def build_model(data: Any, family: Any, process: Process, whole: Table | None = 
     table = read_data(data, family)
     whole = whole or table
     working, units = choose_family(family, whole).prepare(whole)
+    refuse_latent(table, working)
     encoded = working.encode(table, units)
     rows = Rows.of(encoded).at_sites(table.sites.codes) if table.sites else Rows.of(encoded)
     model = Model(rows, cast(working), cast(without_sites(process)))
     return Prepared(model, units, table, encoded)
+
+
+def refuse_latent(table: Table, family: Family) -> None:
+    """Where a prepared family would take bounds or noisy values as exact."""
+    for name, way in table.observed_as.ways.items() if table.observed_as else ():
+        j = table.names.index(name)
+        if not family.takes_latent(j) or has_users_code(family):
+            raise ValueError(
+                f"{type(family).__name__} cannot take {name!r} as {type(way).__name__}. That is "
+                "for a column that Normal, DiagonalNormal, MultivariateNormal or "
+                "KnownVarianceNormal models, alone or within Mixed, or for the response of "
+                "LinearRegression. Use one of those, or leave family out."
+            )
 
 
 def without_sites(process: Process) -> Process:
@@ -61,11 +76,16 @@ def without_sites(process: Process) -> Process:
     return process.replace(by=None) if process.has_sites else process
 
 
-def read_data(data: Any, family: Any, process: Any = None) -> Table:
+def read_data(data: Any, family: Any, process: Any = None, observed_as: Any = None) -> Table:
     """With no family, text that cannot be meant as categories is refused. With one, it warns."""
     is_new, by = not isinstance(data, Table), None
     if process and process.has_sites:
         data, by = sites.take_sites(data, process.by)
+    whole = None
+    if observed_as is not None and observed_as != {}:
+        source = observed.read_source(data)
+        whole = observed.observe(sites.with_sites(source, by) if by else source, observed_as)
+        data = observed.for_a_family(whole, whole.observed_as)
     if family is None:
         table = read_table(data, categories=True, missing=True)
     else:
@@ -76,12 +96,14 @@ def read_data(data: Any, family: Any, process: Any = None) -> Table:
         if family is None and (grave := [m.message for m in found if m.is_grave]):
             raise ValueError(mistakes.listed(grave))
         _warn(found)
-    return sites.with_sites(table, by) if by else table
+    return whole or (sites.with_sites(table, by) if by else table)
 
 
-def read_observations(data: Any, family: Any, process: Process | None = None) -> Table:
+def read_observations(
+    data: Any, family: Any, process: Process | None = None, observed_as: Any = None
+) -> Table:
     """Data to be fitted."""
-    table = read_data(data, family, process)
+    table = read_data(data, family, process, observed_as)
     if table.empty_columns.all():
         raise ValueError("Every value of data is missing. Check how it was read.")
     return table
@@ -92,7 +114,15 @@ def review(table: Table, family: Family) -> None:
     if not (table.is_abstract or table.is_sparse or is_pairwise(family)):
         roles = enumerate(map(family.column_role, table.positions(None)))
         modelled = [j for j, role in roles if role == "empty" or family.column_kind(j) != "given"]
-        _warn(list(odd_numbers.in_numbers(table, modelled)))
+        _warn(list(odd_numbers.in_numbers(_uncensored(table), modelled)))
+
+
+def _uncensored(table: Table) -> Table:
+    """A limit is repeated with reason. A column that is all bounds is judged by those."""
+    if not table.bounds:
+        return table
+    exact = table.without_bounded()
+    return table._replace(values=np.where(exact.empty_columns, table.values, exact.values))
 
 
 def _warn(found: list[mistakes.Mistake]) -> None:

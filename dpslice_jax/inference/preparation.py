@@ -28,10 +28,15 @@ class Problem(NamedTuple):
 def prepare(
     table: Table, family: Any, process: Process, layout: Layout, support: Any = None
 ) -> Problem:
+    if table.observed_as and layout.distributed:
+        raise ValueError(
+            "observed_as is for one process, since its defaults and shapes come from all the rows. "
+            "Under jax.distributed leave it out, or give a mesh of this process's devices."
+        )
     whole = layout.pooled(table)
     fitted, of_bounds = table._replace(incomplete=whole.incomplete), np.zeros(0)
-    if support is not None:
-        support = _find_support(support, whole, family)
+    if support is not None or Support.unbounded(table).ordinals:
+        support = _find_support({} if support is None else support, whole, family)
         fitted, of_bounds = support.forward(support.spread(fitted))
         whole = support.fitted(whole) if layout.distributed else fitted
         support.warn_of_bounds(table)
@@ -41,7 +46,7 @@ def prepare(
     named = fitted._replace(columns=support.names(table.names)) if support else fitted
     prior_conflict.before_sampling(family, units, named)
 
-    log_jacobian = log_jacobians(family, units, table).sum() + of_bounds.sum()
+    log_jacobian = log_jacobians(family, units, fitted).sum() + of_bounds.sum()
     pooled = family.encode(whole, units) if layout.split else None
     return Problem(table, support, prepared, pooled, float(layout.total(log_jacobian)))
 
@@ -49,7 +54,8 @@ def prepare(
 def _find_support(given: Any, table: Table, family: Any) -> Support:
     with warnings.catch_warnings():  # they come again, of the data as it is fitted
         warnings.simplefilter("ignore")
-        working, _ = choose_family(family, table).prepare(table)
+        latent = Support.unbounded(table).forward(table)[0] if table.observed_as else table
+        working, _ = choose_family(family, latent).prepare(latent)
     real = [j for j in table.positions(None) if working.column_kind(j) == "real"]
     return Support.of(
         given, table, [] if working.has_weighted_statistics or is_pairwise(working) else real

@@ -25,7 +25,7 @@ FEW_PARAMETERS = 16
 def before_sampling(family: Family, units: Units, table: Table) -> None:
     """`family` is prepared, and `table` is on its scale."""
     if not table.is_abstract and not is_traced(family):
-        found = list(family.prior_conflicts(table, units))
+        found = list(family.prior_conflicts(table.only_exact(), units))
         if found:
             warn(listed(found), DataWarning)
 

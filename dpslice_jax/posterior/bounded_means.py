@@ -1,9 +1,11 @@
-"""The mean of a bounded column under each component, from the law of its logs or logits."""
+"""The mean of a bounded or ordinal column under each component, from its law on the family's
+scale."""
 
 import numpy as np
 from scipy.special import softmax
 
 from dpslice_jax._core.caller import warn
+from dpslice_jax.data.ordinal import Levels
 from dpslice_jax.data.support import Support
 from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
@@ -29,6 +31,17 @@ def component_means(law: Law, support: Support, fitted: Table, column: int) -> n
         pairs = zip(softmax(-(NODES**2) / 2), NODES, strict=True)
         terms = (w * support.inverse(np.nan_to_num(mean + z * sd), column) for w, z in pairs)
         return sum(terms, np.zeros(()))
+
+
+def level_means(law: Law, levels: Levels, name: str) -> np.ndarray:
+    if not levels.are_numbers:
+        raise TypeError(
+            f"The levels of {name!r} are not numbers, so it has no mean. Ask for quantile(0.5), "
+            "its median, or for cdf or density at its levels."
+        )
+    pairs = zip(np.diff(np.array(levels.labels, float)), levels.cutpoints, strict=True)
+    below = (step * law.cdf(np.full((1, 1), cut), *law.parameters) for step, cut in pairs)
+    return levels.labels[-1] - sum(below, np.zeros(()))
 
 
 def _by_cells(law: Law, support: Support, fitted: Table, column: int) -> np.ndarray:

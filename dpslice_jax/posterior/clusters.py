@@ -14,6 +14,7 @@ import numpy as np
 
 from dpslice_jax._core import display
 from dpslice_jax._core.optional import require
+from dpslice_jax.data.ordinal import Levels
 from dpslice_jax.data.support import Support
 from dpslice_jax.families.base import Family
 from dpslice_jax.posterior.fit import Fit
@@ -79,10 +80,10 @@ def by_entry(parameters: dict[str, Any], entries: dict[str, tuple[str, ...]]) ->
         labels, shape = entries[name], jax.tree.leaves(values)[0].shape[1:]
         for index in np.ndindex(shape):
             names, kind = [labels[j] if labels else str(j) for j in index], name
-            if name.endswith("covariance") and len(index) == 2:
+            if name.endswith(("covariance", "scale_matrix")) and len(index) == 2:
                 if index[0] > index[1]:
                     continue
-                if index[0] == index[1]:
+                if index[0] == index[1] and name.endswith("covariance"):
                     kind, names = name.removesuffix("covariance") + "variance", names[:1]
             key = f"{kind} {', '.join(names)}" if names else kind
             while key in found:  # names with commas in them can spell the same key
@@ -103,11 +104,16 @@ def with_medians(
     for name, values in parameters.items():
         of_means = family.entry_names(name, columns) if name.endswith("mean") else ()
         bounded = [(i, columns.index(c)) for i, c in enumerate(of_means) if c not in shown]
+        bounded = [(i, j) for i, j in bounded if not (support and _is_text(support.levels(j)))]
         if support and bounded:
             median = name.removesuffix("mean") + "median"
             found[median] = np.stack([support.inverse(values[:, i], j) for i, j in bounded], axis=1)
             entries[median] = tuple(columns[j] for _, j in bounded)
     return found, entries
+
+
+def _is_text(levels: Levels | None) -> bool:
+    return levels is not None and not levels.are_numbers
 
 
 def _readable(
@@ -117,10 +123,10 @@ def _readable(
     short: list[tuple[str, np.ndarray]] = []
     long: list[str] = []
     for name, values in parameters.items():
-        own, ending = family.short_name(name), re.compile("(co)?variance$")
+        own, ending = family.short_name(name), re.compile("(co)?variance|scale_matrix")
         if not family.is_code and ending.fullmatch(own):
             values = np.sqrt(np.diagonal(values, axis1=1, axis2=2) if values.ndim == 3 else values)
-            own = "sd"
+            own = "scale" if own == "scale_matrix" else "sd"
         prefix = name.removesuffix(family.short_name(name))
         found = by_entry(
             {own: values[:, :SHOWN_ROWS] if values.ndim == 2 else values}, {own: entries[name]}

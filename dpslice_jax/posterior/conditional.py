@@ -12,7 +12,7 @@ from dpslice_jax._core.caller import warn
 from dpslice_jax.data.tables import Table
 from dpslice_jax.families.laws import Law
 from dpslice_jax.inference.blocks import log_sums, on_all_cores, points_at
-from dpslice_jax.posterior.bounded_means import component_means
+from dpslice_jax.posterior.bounded_means import component_means, level_means
 from dpslice_jax.posterior.intervals import RARE, Interval, estimate, is_ruled
 from dpslice_jax.posterior.measures import Measures
 from dpslice_jax.posterior.predictive import Predictive, log_densities
@@ -46,6 +46,7 @@ class Conditional:
         self._fit, self._rows, self._column = fit, rows, column
         self._measures, self._seed = Measures.draw(rng, fit), rng.integers(2**63)
         self._support = fit.support if fit.support and fit.support.bounded[column] else None
+        self._levels = fit.support.levels(column) if fit.support else None
 
     def density(self, y: Any, level: float = 0.95) -> Interval:
         """The density at y, which for a discrete column is its probability."""
@@ -63,7 +64,8 @@ class Conditional:
 
     def cdf(self, y: Any, level: float = 0.95) -> Interval:
         """The probability of y or less."""
-        y = _numbers("x", y)
+        name = self._rows.names[self._column]
+        y = self._levels.top(y, name) if self._levels else _numbers("x", y)
         if self._support:
             own = self._support.select([self._column])
             inside = own.forward(Table(y[:, None], None))[0].values[:, 0]
@@ -85,7 +87,8 @@ class Conditional:
                 law, lambda y: self._cdf(law, weights, y[self._measures.owners]), target
             )
 
-        return self._over(len(q), at, level, unbounded=True)
+        found = self._over(len(q), at, level, unbounded=True)
+        return Interval(*map(self._levels.at, found)) if self._levels else found
 
     def mean(self, level: float = 0.95) -> Interval:
         """The mean, in the data's units."""
@@ -115,6 +118,7 @@ class Conditional:
 
             shares = [(1 - level) / 2, (1 + level) / 2]
             ends = self._inverse(law, cdf, np.outer(shares, np.ones(len(rows.values))))
+            ends = self._levels.at(ends) if self._levels else ends
             return [estimate(self._means(law, weights)), *ends]
 
         return Interval(*np.concatenate(on_all_cores(of_block, self._blocks(1)), axis=1))
@@ -173,7 +177,9 @@ class Conditional:
     def _means(self, law: Law, weights: np.ndarray) -> np.ndarray:
         """Under each draw's measure, (draws, rows)."""
         means, occupied = law.mean, self._measures.parts.clusters >= 0
-        if self._support:
+        if self._levels:
+            means = level_means(law, self._levels, self._rows.names[self._column])
+        elif self._support:
             means = component_means(law, self._support, self._fit.table, self._column)
         elif np.mean(~np.isfinite(means[occupied])) > 0.5:
             warn(

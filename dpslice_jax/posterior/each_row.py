@@ -101,7 +101,7 @@ def _scores(law: Predictive, table: Table, level: float) -> Interval:
     count, odds, occupied = len(law.new), law.odds_without_own_row(), law.by_draw()
     # Unless its parameters are learned, the base's density is the same in every draw.
     same = not law.learned
-    base = law.base(np.random.default_rng(0), np.full(count, 1 / count**same), pooled=same)
+    base = law.base(np.random.default_rng(0), np.full(count, 1 / count**same), table, pooled=same)
 
     def of_block(number: int, block: tuple[Data, np.ndarray]) -> list[np.ndarray]:
         data, shift = block

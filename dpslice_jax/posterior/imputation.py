@@ -38,7 +38,8 @@ def impute(fit: Fit, key: Key | None = None, num_draws: int | None = None) -> Fi
     values are one draw from the posterior. With `num_draws` it gives a list of so many, for
     multiple imputation.
 
-    A missing value stays if its column is empty, or if its row lacks what the family is given.
+    Censored values are filled too, within their bounds, and values with errors give way to the true
+    ones. A missing value stays if its column is empty, or its row lacks what the family is given.
     """
     number = None if key is None else 1
     number = number if num_draws is None else count("num_draws", num_draws)
@@ -55,7 +56,7 @@ def _imputations(
     cause = f"num_draws asks for {number or 1:,} copies of the data"
     limits.check_memory((number or 1) * (16 * table.values.size + 4096), cause, "Ask for fewer.")
     missing = table.missing
-    cells = missing & law.family.drawable(table) & ~missing.all(axis=0)
+    cells = table.only_exact().missing & law.family.drawable(table) & ~missing.all(axis=0)
     rows = np.flatnonzero(cells.any(axis=1))
     labels, offsets = law.draws.label_rows(), law.draws.offsets
     if not len(rows):
@@ -81,7 +82,7 @@ def _best_guess(law: Predictive, drawn: np.ndarray) -> np.ndarray:
     guess = np.quantile(drawn, 0.5, axis=0, method="lower")
     for j in range(drawn.shape[2]):
         # Logs' exponentials, and the user's own likelihood, may have no mean.
-        plain = has_marginal(law.family) and not (law.support and law.support.bounded[j])
+        plain = has_marginal(law.family) and not (law.support and law.support.changes(j))
         if law.family.column_role(j) == "categories":
             guess[:, j] = [np.bincount(codes).argmax() for codes in drawn[..., j].T.astype(int)]
         elif plain and law.family.column_kind(j) == "real":
@@ -92,16 +93,31 @@ def _best_guess(law: Predictive, drawn: np.ndarray) -> np.ndarray:
 def _completed(
     law: Predictive, table: Table, cells: np.ndarray, rows: np.ndarray, filled: np.ndarray
 ) -> Any:
+    source = table.observed_as.source if table.observed_as else table
+    places = {name: j for j, name in enumerate(table.names)} if table.observed_as else {}
     columns = []
-    for j, column in enumerate(table.values.T):
-        new, large = filled[cells[rows, j], j], table.rest is not None and table.rest[:, j].any()
-        if table.is_text(j) or large:
-            labels, index = table.distinct(j)
+    for i, column in enumerate(source.values.T):
+        large = source.rest is not None and source.rest[:, i].any()
+        if source.is_text(i) or large:
+            labels, index = source.distinct(i)
             column = np.array([*labels, None], object)[index]
         column = column.copy()
-        new = typed_values(table, law.support, j, new)
-        column[cells[:, j]] = [round(value) for value in new] if large else new
-        if table.is_kind(j, "flag") and np.isin(column, (0, 1)).all():
+        if (j := places.get(source.names[i]) if places else i) is not None:
+            new = _as_recorded(law, table, j, filled[cells[rows, j], j], cells[:, j])
+            column[cells[:, j]] = [round(value) for value in new] if large else new
+        if source.is_kind(i, "flag") and np.isin(column, (0, 1)).all():
             column = column.astype(bool).astype(object)
         columns.append(column)
-    return rebuilt(table, columns)
+    return rebuilt(source, columns)
+
+
+def _as_recorded(
+    law: Predictive, table: Table, column: int, values: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    if table.errors and table.errors[column] is not None:
+        return values
+    values = typed_values(table, law.support, column, values)
+    if table.bounds and (ends := table.bounds[column]) is not None:
+        # Rounding, to an integer or to the float type, may have taken a value past its bound.
+        return np.fmin(np.fmax(values.astype(float), ends[rows, 0]), ends[rows, 1])
+    return values

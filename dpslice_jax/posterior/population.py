@@ -105,7 +105,7 @@ def predict_response(
     if line is not None and (response is None or fit.table.positions(response) == (line,)):
         others = tuple(j for j in fit.table.positions(None) if j != line)
         rows, response = fit.rows(x, others), fit.table.names[line]
-        if rows.sites is None and not (fit.support and fit.support.bounded[line]):
+        if rows.sites is None and not (fit.support and fit.support.changes(line)):
             found = regression_interval(generator(key), predictive_law(fit), rows, level)
     if found is None:
         law = conditional(fit, x, response, key=key)

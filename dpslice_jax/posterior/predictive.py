@@ -20,6 +20,7 @@ from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family, log_jacobians
 from dpslice_jax.families.maths.base import has_marginal
+from dpslice_jax.families.maths.latent import averaged
 from dpslice_jax.inference.blocks import POINT_BLOCK, Sums, map_rows, on_all_cores, point_blocks
 from dpslice_jax.inference.draws import Draws, evenly
 from dpslice_jax.inference.simulation import draw_base_atoms, draw_points
@@ -147,7 +148,9 @@ class Predictive:
         used = self._used(most)
         old = self._matched(matches, self.occupied * used[self.draws.draw_of_cluster])
         top = np.nan_to_num(self.log_new.max(), neginf=0)
-        new = self.base(np.random.default_rng(0), np.exp(self.log_new - top) * used, pooled=True)
+        new = self.base(
+            np.random.default_rng(0), np.exp(self.log_new - top) * used, rows, pooled=True
+        )
 
         def at(data: Data, shift: np.ndarray) -> np.ndarray:
             logs = np.concatenate([old.log_at(data), new.log_at(data) + top])
@@ -165,7 +168,7 @@ class Predictive:
         weights, owners, left = self.break_sticks(rng)
         atoms = self.with_fresh(rng, owners[len(self.occupied) :])
         broken = self._atoms(atoms, weights, owners, len(left))
-        unbroken = self.base(rng, left, pooled=False)
+        unbroken = self.base(rng, left, rows, pooled=False)
         for data, shift in self.blocks(rows):
             logs = np.logaddexp(broken.log_at(data), unbroken.log_at(data))
             yield logs[:, : len(shift)] + shift
@@ -277,7 +280,7 @@ class Predictive:
         elif self.columns != self.table.positions(None):
             rows = rows.among(self.columns, self.table.names)
         shift = shift + log_jacobians(self.part, units, rows)
-        for i, (data, size) in enumerate(point_blocks(self.part.encode(rows, units))):
+        for i, (data, size) in enumerate(point_blocks(averaged(self.part.encode(rows, units)))):
             yield data, shift[i * POINT_BLOCK :][:size]
 
     def with_fresh(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
@@ -302,22 +305,36 @@ class Predictive:
 
     def _matched(self, matches: Matches, weights: np.ndarray) -> Sums:
         drawn, estimated, _, share = matches
-        atoms = jax.tree.map(lambda a: a[drawn], self.draws.atoms)
-        return self._atoms(atoms, weights[drawn] * share, estimated, estimated.max() + 1)
+        terms = self.draws.atoms, weights[drawn] * share
+        return self._atoms(*terms, estimated, estimated.max() + 1, drawn)
 
     def _base_atoms(self, rng: np.random.Generator, owners: np.ndarray) -> Atom:
         learned = {name: values[owners] for name, values in self.learned.items()}
         example = self.family.encode(self.table.rows(slice(1)), self.units)
         return draw_base_atoms(rng, self.family, example, learned, len(owners))
 
-    def _atoms(self, atoms: Atom, weights: np.ndarray, groups: np.ndarray, num_groups: int) -> Sums:
+    def _atoms(
+        self,
+        atoms: Atom,
+        weights: np.ndarray,
+        groups: np.ndarray,
+        num_groups: int,
+        picked: Any = None,
+    ) -> Sums:
         if not self.whole:
             atoms = map_rows(_Marginal(self.columns), self.family, atoms)
-        return Sums(_atom_density, self.part, atoms, weights, groups, num_groups)
+        return Sums(_atom_density, self.part, atoms, weights, groups, num_groups, picked)
 
-    def base(self, rng: np.random.Generator, weights: np.ndarray, *, pooled: bool) -> Sums:
-        """The prior predictive density, with a weight for each draw."""
-        conjugate = has_marginal(self.family)
+    def has_predictive(self, rows: Table) -> bool:
+        """Whether that has a closed form at such rows."""
+        is_ordinal = self.support and any(map(self.support.levels, self.columns))
+        return has_marginal(self.family) and not (rows.is_indirect or is_ordinal)
+
+    def base(
+        self, rng: np.random.Generator, weights: np.ndarray, rows: Table, *, pooled: bool
+    ) -> Sums:
+        """The prior predictive density at such rows, with a weight for each draw."""
+        conjugate = self.has_predictive(rows)
         if pooled and not self.learned:
             terms = 1 if conjugate else BASE_DRAWS
             weights = np.full(terms, weights.sum() / terms)

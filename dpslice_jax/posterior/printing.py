@@ -42,8 +42,15 @@ def _reading(fit: Fit) -> str:
     table, roles = fit.table, collections.defaultdict(list)
     shown = fit.support.names(table.names) if fit.support else table.names
     for j, missing in enumerate(table.count_missing(0)):
-        note = f" ({missing:,} missing)" if 0 < missing < len(table.values) else ""
-        roles[fit.family.column_role(j)].append(shown[j] + note)
+        notes = [f"{missing:,} missing"] * int(0 < missing < len(table.values))
+        role, name = fit.family.column_role(j), shown[j]
+        if fit.support and fit.support.levels(j):
+            role, name = "ordered levels", table.names[j]
+        elif table.bounds and (ends := table.bounds[j]) is not None:
+            notes.append(f"{(ends[:, 0] < ends[:, 1]).sum():,} censored")
+        elif table.errors and table.errors[j] is not None:
+            notes.append("with errors")
+        roles[role].append(f"{name} ({', '.join(notes)})" if notes else name)
     sentences = []
     for role, names in roles.items():
         more = f" and {len(names) - SHOWN_COLUMNS:,} more" * (len(names) > SHOWN_COLUMNS)

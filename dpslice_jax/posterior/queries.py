@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dpslice_jax.data import observed
 from dpslice_jax.data.sites import take_from_query
 from dpslice_jax.data.tables import Table, some
 from dpslice_jax.families.base import Family
@@ -18,13 +19,17 @@ def read_rows(family: Family, fitted: Table, x: Any, columns: tuple[int, ...]) -
     x, sites = take_from_query(fitted.sites, x)
     if np.isscalar(x) or x is None or getattr(x, "shape", None) == ():
         x = [x]
+    known = fitted.observed_as
+    read = observed.read_source if known else family.read
     if isinstance(x, Mapping) or (len(columns) > 1 and _is_row(x, _labels(fitted))):
         labels, cells = zip(*x.items(), strict=True) if len(x) else ((), ())
-        table = family.read([list(cells)], "x")._replace(columns=tuple(map(str, labels)))
+        table = read([list(cells)], "x")._replace(columns=tuple(map(str, labels)))
     else:
-        table = family.read(kept_sparse(x, family), "x")
+        table = read(kept_sparse(x, family), "x")
         if len(columns) > 1 and table.values.shape == (len(columns), 1) and np.ndim(x) == 1:
-            table = family.read([list(x)], "x")  # a single row
+            table = read([list(x)], "x")  # a single row
+    if known and (table.columns or len(table.names) > len(columns)):
+        table = observed.of_query(table, known)
     have, wanted = _labels(table), _labels(fitted)
     wanted = wanted and tuple(wanted[j] for j in columns)
     # The numbers that pandas gives to unnamed columns are labels only if they are the same ones.
@@ -37,7 +42,10 @@ def read_rows(family: Family, fitted: Table, x: Any, columns: tuple[int, ...]) -
             f"x has {table.values.shape[1]} columns, but needs {len(columns)}. Give it shape "
             f"(m, {len(columns)})."
         )
-    return table._replace(columns=names, sites=sites)
+    table = table._replace(columns=names, sites=sites)
+    if known:
+        family.read(observed.for_a_family(table, known), "x")
+    return table
 
 
 def _is_row(x: Any, wanted: tuple[str, ...] | None) -> bool:

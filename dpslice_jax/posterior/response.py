@@ -22,7 +22,7 @@ def regression_interval(
     rows.refuse(
         rows.missing, "x has missing values in the covariates", "Fill them in, or drop those rows."
     )
-    design = family.design(rows.values)
+    design = family.design(rows)
 
     # A new cluster's coefficients have the prior's mean.
     lines = np.vstack([predictive.draws.atoms.coefficients, family.prior_mean])

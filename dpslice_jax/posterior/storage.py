@@ -10,6 +10,7 @@ from dpslice_jax import families, processes
 from dpslice_jax._backend.identity import is_ours
 from dpslice_jax._core import archives, trees
 from dpslice_jax._core.types import Atom
+from dpslice_jax.data import observed
 from dpslice_jax.data.origin import Origin
 from dpslice_jax.data.sparse import SparseCounts
 from dpslice_jax.data.support import Support
@@ -25,7 +26,7 @@ from dpslice_jax.samplers.process import Process
 from dpslice_jax.streams import float_type
 
 FORMAT = "dpslice_jax.posterior"
-VERSION = 4
+VERSION = 5
 _OPTIONAL = ("num_iterations", "target_ess", "thinned_from", "sets_own_length")
 
 Header = dict[str, Any]
@@ -34,6 +35,8 @@ Header = dict[str, Any]
 def save(fit: Fit, path: archives.Name) -> None:
     """Write one file, the data included, for `dp.load`. A failed save leaves the old file."""
     draws, family, units, table = fit.draws, fit.family, fit.units, fit.table
+    observation, support = table.observed_as, fit.support and fit.support._replace(ordinals=())
+    table = observation.source if observation else table
     if family.holds_model:
         raise TypeError(
             "This posterior evaluates its NumPyro model, which a file cannot hold. Pickle the MCMC "
@@ -45,11 +48,12 @@ def save(fit: Fit, path: archives.Name) -> None:
     arrays = draws.to_arrays("") | trees.named(units, "units")
     arrays |= trees.named(table.values.parts() if table.is_sparse else table.values, "data")
     arrays |= trees.of_parameters(draws.process, "process/numbers/", "process/priors/")
-    arrays |= trees.named({"groups": fit.groups, "support": fit.support, "rest": table.rest})
+    arrays |= trees.named({"groups": fit.groups, "support": support, "rest": table.rest})
     header: Header = {"format": FORMAT, "version": VERSION, "columns": table.columns}
     header |= {"levels": table.levels, "method": draws.method, "truncation": draws.truncation}
     header |= {"kinds": table.kinds, "origin": table.origin and table.origin.to_json()}
     header |= {"process": process, "process_settings": draws.process.statics()}
+    header |= {"observed_as": observation.to_json()} if observation else {}
     if sites := table.sites:
         arrays["sites"], origin = sites.codes, sites.origin and sites.origin.to_json()
         header["sites"] = [sites.labels, sites.name, sites.position, origin]
@@ -79,7 +83,11 @@ def read(path: archives.Name, given: Family | None = None) -> Fit:
             labels, name, position, whole = header["sites"]
             own = tuple(labels), name, position, whole and Origin.from_json(whole)
             table = table._replace(sites=Sites(arrays["sites"], *own))
-        support = Support(**trees.under("support/", arrays)) if "support/low" in arrays else None
+        if "observed_as" in header:
+            table = observed.observe(table, observed.ways_from_json(header["observed_as"]))
+        support = None
+        if ends := trees.under("support/", arrays):
+            support = Support(**ends, ordinals=Support.unbounded(table).ordinals)
     is_code = any("class" in part for part in parts)
     if is_code != isinstance(given, Family):
         raise TypeError(

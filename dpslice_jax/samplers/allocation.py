@@ -1,6 +1,6 @@
 """Allocating all points at once: lines 21 to 25 of Algorithm 2.
 
-Drawn missing values would hold a point in its cluster, so each chooses by what was observed.
+Drawn latent values would hold a point in its cluster, so each chooses by what was observed.
 """
 
 from dpslice_jax.samplers import shards

@@ -41,6 +41,7 @@ def step(
         **{
             name: jnp.exp(streams.log_gamma(for_base.fold(i), prior.shape + 0 * prior.rate))
             / prior.rate
+            + getattr(prior, "shift", 0)
             for i, (name, prior) in enumerate(family.hyperpriors().items())
         }
     )

@@ -27,8 +27,15 @@ def update_process(stream: Stream, it: Iteration) -> Iteration:
 @step
 def update_base(stream: Stream, it: Iteration) -> Iteration:
     """Draw the learned parameters given the occupied atoms. Empty slots are integrated out."""
-    family, number = it.model.family.using(it.backend.algebra), it.clusters.number
-    priors = family.hyperpriors()
+    degrees = {
+        p + name
+        for p, part in it.model.family.independent_parts()
+        for name in part.learnable_degrees
+    }
+    moved = {name: value for name, value in it.learned.items() if name in degrees}
+    family, number = it.model.family.replace(**moved).using(it.backend.algebra), it.clusters.number
+    if not (priors := family.hyperpriors()):
+        return it
 
     def add(start: Array, width: int, totals: Evidence) -> Evidence:
         evidence = tiles.mapped(family.hyper_evidence, tiles.read(it.atoms, start, width))
@@ -39,5 +46,5 @@ def update_base(stream: Stream, it: Iteration) -> Iteration:
     totals = it.backend.for_tiles(number, add, totals, it.atoms)
     shapes, unravel = ravel_pytree({name: shape for name, (shape, _) in totals.items()})
     gammas = unravel(jnp.exp(streams.log_gamma(stream, shapes)))
-    drawn = {name: gammas[name] / rate for name, (_, rate) in totals.items()}
+    drawn = moved | {name: gammas[name] / rate for name, (_, rate) in totals.items()}
     return it.replace(learned=tiles.choose(it.state.has_atoms, drawn, it.learned))

@@ -18,6 +18,7 @@ from dpslice_jax._backend import Backend
 from dpslice_jax._core.records import STATIC, Record
 from dpslice_jax._core.types import Atom, float_type
 from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths import latent
 from dpslice_jax.families.maths.base import Conjugate, Likelihood, has_marginal
 from dpslice_jax.samplers.pace import Pace
 from dpslice_jax.samplers.partition_prior import PartitionPrior
@@ -29,9 +30,9 @@ class Start(Record):
     """Before the clusters have been counted."""
 
     backend: Backend = dataclasses.field(metadata=STATIC)
-    model: Model
+    model: Model  # its rows have the latent values' present places
     state: State  # as the iteration found it
-    rows: Rows  # the model's, with any latent missing values drawn
+    rows: Rows  # the model's, with any latent values drawn
     learned: dict[str, Array]  # the family's parameters that have priors
     of_process: dict[str, Array]  # and all that the process's update moves
     prior: PartitionPrior
@@ -47,6 +48,9 @@ class Start(Record):
         every = state.process_parameters | {"alpha": state.alpha}
         of_process = {name: every[name] for name in model.process.starting_values()}
         process = model.process.replace(**of_process)
+        if state.places is not None:
+            data = latent.with_places(model.rows.data, model.rows.pad(state.places, 0))
+            model = model._replace(rows=model.rows.replace(data=data))
         return cls(
             backend,
             model,

@@ -10,6 +10,7 @@ from jax import Array
 from dpslice_jax._backend import Backend, devices
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import float_type
+from dpslice_jax.families.maths import latent
 from dpslice_jax.families.maths.base import has_marginal
 from dpslice_jax.samplers.iteration import Iteration, Start
 from dpslice_jax.samplers.state import Clusters, Draw, Info, Model, State, Trace, label_type
@@ -142,6 +143,7 @@ class Kernel:
                 tallies[step.name] = tally.as_array()
 
         n, clusters, (labels, atoms) = len(state.labels), it.clusters, it.following
+        places = latent.places_of(it.model.rows.data)
         moved = state.replace(
             labels=labels[:n],
             alpha=jnp.asarray(it.process.alpha, float_type()),
@@ -152,6 +154,7 @@ class Kernel:
             tuning=it.tuning,
             pace=it.pace,
             prior=it.prior.kept(),
+            places=None if places is None else places[:, :n],
         )
         return Outcome(
             moved,

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
-from dpslice_jax.samplers import allocation, atoms, hyperparameters, missing, network, sticks, sweep
+from dpslice_jax.families.maths.latent import num_places
+from dpslice_jax.samplers import (
+    allocation,
+    atoms,
+    degrees,
+    hyperparameters,
+    latent,
+    network,
+    sticks,
+    sweep,
+)
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.iteration import Iteration
 from dpslice_jax.samplers.kernel import Kernel, Step, repeated
@@ -118,7 +128,8 @@ def collapsed_slice(model: Model, moves: Steps = ()) -> Kernel:
         own.sticks,
         *_draw_atoms(model),
         sweep.under_slices,
-        *_if_latent(model, missing.settle_atoms),
+        *_if_latent(model, latent.settle_atoms),
+        *_if_held(model, latent.hold_at_the_end),
     )
 
 
@@ -134,7 +145,12 @@ def blocked_gibbs(model: Model, moves: Steps = ()) -> Kernel:
 
 def crp(model: Model, moves: Steps = ()) -> Kernel:
     """Algorithm 2 of Neal (2000)."""
-    return Kernel.of(*given_partition(model, moves), *_draw_atoms(model), sweep.urn_with_atoms)
+    return Kernel.of(
+        *given_partition(model, moves),
+        *_draw_atoms(model),
+        sweep.urn_with_atoms,
+        *_if_held(model, latent.hold_at_the_end),
+    )
 
 
 def collapsed_crp(model: Model, moves: Steps = ()) -> Kernel:
@@ -143,7 +159,8 @@ def collapsed_crp(model: Model, moves: Steps = ()) -> Kernel:
         *given_partition(model, moves, collapsed=True),
         *_draw_atoms(model),
         sweep.collapsed_urn,
-        *_if_latent(model, missing.settle_atoms),
+        *_if_latent(model, latent.settle_atoms),
+        *_if_held(model, latent.hold_at_the_end),
     )
 
 
@@ -151,9 +168,14 @@ def given_partition(model: Model, moves: Steps, collapsed: bool = False) -> Step
     """What every sampler does first, with the weights integrated out."""
     own = model.process.steps(USUAL)
     # Where the points moved without atoms, the base measure's update needs current ones.
-    base = (*[atoms.refresh_atoms] * collapsed, hyperparameters.update_base)
+    base = (
+        *[atoms.refresh_atoms] * collapsed,
+        *[degrees.update_df] * bool(degrees.learned(model.family, "df")),
+        hyperparameters.update_base,
+    )
     return (
-        *_if_latent(model, missing.fill_missing),
+        *[degrees.update_tail_df] * bool(degrees.learned(model.family, "tail_df")),
+        *_if_latent(model, latent.draw_latent),
         relabel,
         *own.first,
         *(base if model.family.hyperpriors() else ()),
@@ -164,9 +186,13 @@ def given_partition(model: Model, moves: Steps, collapsed: bool = False) -> Step
 
 def _draw_atoms(model: Model) -> Steps:
     draw = gradient_move if needs_gradients(model.family) else atoms.draw_atoms
-    return draw, *_if_latent(model, missing.score_observed)
+    return draw, *_if_held(model, latent.hold_places), *_if_latent(model, latent.score_observed)
 
 
 def _if_latent(model: Model, step: Step) -> Steps:
-    """For data whose missing values the chain must draw."""
+    """For data with latent values, which the chain must draw."""
     return (step,) if model.family.has_latent_missing(model.rows.data) else ()
+
+
+def _if_held(model: Model, step: Step) -> Steps:
+    return (step,) if num_places(model.rows.data) else ()

@@ -12,6 +12,7 @@ from dpslice_jax._backend.portable import shapes_of
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import AnyArray, float_type
 from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths import latent
 from dpslice_jax.families.maths.base import Likelihood, has_marginal
 from dpslice_jax.samplers.process import Process
 
@@ -84,11 +85,13 @@ class Pace(NamedTuple):
 
 def has_paths(rows: Rows, family: Likelihood, process: Process) -> bool:
     """Whether the label-free move serves this model. A subclass may have changed what its chart
-    describes, and the weights of a hierarchical process differ by site."""
+    describes, the weights of a hierarchical process differ by site, and held places mean nothing
+    without the labels."""
     fits = FEWEST_ROWS <= rows.padded <= MOST_ROWS and rows.width <= MOST_FEATURES
     if (
         not fits
         or process.has_sites
+        or latent.num_places(rows.data)
         or not has_marginal(family)
         or has_users_code((family, process))
     ):

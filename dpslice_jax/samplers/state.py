@@ -16,6 +16,7 @@ from dpslice_jax._core import tiles
 from dpslice_jax._core.records import STATIC, Record
 from dpslice_jax._core.types import AnyArray, Atom, Data, Statistics, float_type
 from dpslice_jax.data.rows import Rows
+from dpslice_jax.families.maths import latent
 from dpslice_jax.families.maths.base import Likelihood, is_pairwise, needs_gradients
 from dpslice_jax.samplers.pace import Pace
 from dpslice_jax.samplers.partition_prior import PartitionPrior
@@ -74,6 +75,8 @@ class State(Record):
     process_parameters: dict[str, Array] = dataclasses.field(default_factory=dict)
     prior: PartitionPrior = PartitionPrior()  # with whatever the process keeps for each cluster
     pace: Pace | None = None  # if the label-free move serves the model
+    # (places, as many as the labels): where latent values lie within their bounds, if it must know
+    places: AnyArray | None = None
 
     @property
     def draw_bytes(self) -> int:
@@ -114,6 +117,7 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
     of_process = model.process.starting_values()
     atom, slots = atom_shapes(model), tiles.num_slots(capacity)
     check_capacity(model, atom, capacity)
+    held = latent.num_places(model.rows.data)
     return State(
         labels=labels,
         alpha=model.process.replace(**of_process).alpha,
@@ -127,6 +131,7 @@ def initial_state(labels: Array, model: Model, capacity: int, num_warmup: int = 
         process_parameters={name: v for name, v in of_process.items() if name != "alpha"},
         prior=model.process.first_prior(slots),
         pace=None if model.rows.order is None else Pace.first(num_warmup),
+        places=np.zeros((held, len(labels)), float_type()) if held else None,
     )
 
 

@@ -16,7 +16,7 @@ from dpslice_jax.data.rows import values_of
 from dpslice_jax.families.base import log_jacobians
 from dpslice_jax.families.maths.base import log_member
 from dpslice_jax.posterior.densities import predictive_law
-from dpslice_jax.samplers import missing
+from dpslice_jax.samplers import latent
 from dpslice_jax.samplers.kernel import step
 from tests import exact
 from tests.cases import CASES, assert_same, prepare, quick
@@ -136,10 +136,10 @@ def test_so_do_the_others_where_the_missing_values_are_drawn(method, monkeypatch
 @pytest.mark.slow
 def test_a_sampler_that_fills_in_means_fails(monkeypatch):
     @step
-    def fill_missing(stream, it):
+    def draw_latent(stream, it):
         return it.replace(rows=dataclasses.replace(it.rows, data=it.rows.data._replace(side={})))
 
-    monkeypatch.setattr(missing, "fill_missing", fill_missing)
+    monkeypatch.setattr(latent, "draw_latent", draw_latent)
     assert not exact.matches(run.__wrapped__("full", split_merge=False).labels, truth("full"))
 
 

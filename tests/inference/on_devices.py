@@ -19,6 +19,8 @@ from dpslice_jax.streams import Stream
 from tests import drift
 from tests.cases import CASES, PRIOR, prepare
 from tests.incomplete import FULL
+from tests.observed import cases as observed
+from tests.observed.test_exactness import LEARNED as DEGREES
 from tests.processes.cases import LEARNED, PROCESSES
 
 GROUPS = np.arange(256) // 64
@@ -74,11 +76,22 @@ def one_process():
     by_data = jax.sharding.Mesh(devices, ("data",))
     by_chain = jax.sharding.Mesh(devices[:2], ("chains",))
     plain = {"split_merge": False, "num_samples": 3000, "num_chains": 3}
+    tails = DEGREES["tail_df"]
     return {
         "data": sample(data, by_data, num_chains=1, num_samples=8000),
         "both": sample(data[:5], both, num_chains=3, num_samples=4000, split_merge=False),
         "missing": sample(
             FULL.data, by_data, family=FULL.family, alpha=1.0, num_chains=1, num_samples=5000
+        ),
+        "latent": observed.run("both-censored", mesh=by_data, split_merge=False, num_chains=1),
+        "tails": sample(
+            tails[0],
+            by_data,
+            family=tails[1],
+            alpha=1.0,
+            split_merge=False,
+            num_chains=1,
+            num_samples=5000,
         ),
         "processes": {
             name: sample(

@@ -15,6 +15,8 @@ from sklearn.metrics import adjusted_rand_score
 from tests import exact, incomplete
 from tests.cases import CASES, PRIOR, assert_same, quick, truth
 from tests.inference.on_devices import GROUPS
+from tests.observed import cases as observed
+from tests.observed.test_exactness import over_tails
 from tests.processes.cases import PROCESSES, law
 
 
@@ -71,6 +73,14 @@ def test_sites_are_refused():
 @pytest.mark.slow
 def test_so_do_rows_whose_missing_values_are_drawn(four_devices):
     assert exact.matches(four_devices["missing"].labels, incomplete.truth("full"))
+
+
+@pytest.mark.slow
+def test_so_do_held_places_and_a_learned_tail(four_devices):
+    assert exact.matches(four_devices["latent"].labels, observed.truth("both-censored"))
+    nodes, joint = over_tails()
+    assert exact.matches(four_devices["tails"].labels, joint.sum(axis=0))
+    assert exact.has_mean(four_devices["tails"].hyperparameters["tail_df"], joint.sum(1) @ nodes)
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from scipy import special, stats
 import dpslice_jax as dp
 from dpslice_jax import families
 from dpslice_jax.interop.numpyro import DPSlice, GrowingMCMC, dp_mixture, from_numpyro, to_arviz
-from tests import exact
+from tests import exact, incomplete
 from tests.cases import PRIOR
 from tests.incomplete import INCOMPLETE
 
@@ -311,7 +311,11 @@ def test_side_columns_supply_the_prior_predictive(name):
     assert (drawn[..., 1] == rows[:, 1]).all()
 
 
-def test_missing_values_that_a_chain_must_draw_are_refused():
+@pytest.mark.slow
+def test_missing_values_under_a_full_covariance_match_enumeration():
     data, family, _ = INCOMPLETE["full"]
-    with pytest.raises(ValueError, match="Use DiagonalNormal"), handlers.seed(rng_seed=0):
-        dp_mixture("y", family, obs=data)
+    kernel = DPSlice(lambda: dp_mixture("y", family, obs=data), split_merge=False)
+    mcmc = GrowingMCMC(kernel, num_warmup=200, num_samples=6000, num_chains=4, progress_bar=False)
+    mcmc.run(KEY)
+    labels = np.asarray(mcmc.get_samples(group_by_chain=True)["y_labels"])
+    assert exact.matches(labels, incomplete.truth("full"))

@@ -97,6 +97,19 @@ def test_a_file_of_version_4_opens_whole():
     np.testing.assert_allclose(posterior.log_density(counts), expected["log_density"], atol=1e-3)
 
 
+def test_a_file_of_version_5_opens_whole():
+    posterior = dp.load(FIXTURES / "posterior-v5.dp")
+    expected = json.loads((FIXTURES / "posterior-v5.json").read_text())
+    assert posterior.labels[-1, -1].tolist() == expected["last_labels"]
+    assert {"time_df", "tail_tail_df"} < set(posterior.hyperparameters)
+    filled = posterior.impute()
+    assert list(filled) == ["time", "alive", "pain", "flux", "se", "tail", "city", "y"]
+    assert filled.pain[1] in ("none", "mild") and filled.time[0] > 3
+    np.testing.assert_allclose(
+        posterior.density(expected["x"], columns="time"), expected["density"], 1e-4
+    )
+
+
 def test_a_large_array_is_deflated_only_if_that_halves_it(tmp_path):
     size = archives.ALWAYS_PACKED + 1
     shuffled = np.random.default_rng(0).integers(50, size=size, dtype=np.int8)

@@ -10,8 +10,7 @@ from dpslice_jax import families
 from dpslice_jax.hierarchical import steps as by_site
 from dpslice_jax.inference.methods import choose_kernel
 from dpslice_jax.processes import heavy_tails
-from dpslice_jax.samplers import hyperparameters
-from dpslice_jax.samplers import missing as latent
+from dpslice_jax.samplers import hyperparameters, latent
 from dpslice_jax.samplers.kernel import Kernel, step
 from dpslice_jax.samplers.moves import collapsed_sweep
 from tests.drift import default_model, keeps_the_joint
@@ -84,11 +83,11 @@ def test_missing_values_do_not_drift_unless_they_are_filled_with_centres():
     @step
     def fill_in_centres(stream, it):
         state = dataclasses.replace(it.state, has_atoms=False)
-        return it.replace(rows=latent.fill_missing.run(stream, it.replace(state=state)).rows)
+        return it.replace(rows=latent.draw_latent.run(stream, it.replace(state=state)).rows)
 
     missing = np.random.default_rng(2).random((SOME, 3)) < 0.25
     model = default_model(families.MultivariateNormal(), SOME, 3, missing=missing)
     options = {"replicates": 1000, "steps": 12, "missing": missing}
     assert keeps_the_joint(model, SOME, **options)
-    kernel = with_step(model, latent.fill_missing, fill_in_centres)
+    kernel = with_step(model, latent.draw_latent, fill_in_centres)
     assert not keeps_the_joint(model, SOME, kernel=kernel, **options)

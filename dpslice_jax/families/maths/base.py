@@ -11,7 +11,7 @@ Every family is a `Likelihood`. To learn what else it can do, ask `has_marginal`
 import abc
 import copy
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, Self, TypeGuard
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,8 @@ class Likelihood(Parameters, abc.ABC):
 
     # Its matrix routines. A kernel gives it those of its backend.
     algebra: Algebra = LIBRARY
+    # Its degrees of freedom that may be learned, which `samplers/degrees.py` moves.
+    learnable_degrees: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -96,12 +98,21 @@ class Likelihood(Parameters, abc.ABC):
         return 0.0
 
     def has_latent_missing(self, data: Data) -> bool:
-        """Whether a chain must draw missing values, since the statistics cannot sum them out."""
+        """Whether a chain must draw latent values, since the statistics cannot sum them out."""
         return False
 
     def completed(self, stream: Stream, atom: Atom, data: Data) -> Data:
-        """The data of members of this cluster, with its latent missing values drawn."""
+        """The data of members of this cluster, with its latent values drawn."""
         return data
+
+    def with_held_places(self, atom: Atom, data: Data, completed: Data) -> Data:
+        """The same data, with the places that give the completed values under this atom."""
+        return data
+
+    def independent_parts(self, *trees: Any) -> list[tuple[Any, ...]]:
+        """Each independent part: the prefix of its names, its family, and its share of each of
+        these atoms or data."""
+        return [("", self, *trees)]
 
     @property
     def has_weighted_statistics(self) -> bool:

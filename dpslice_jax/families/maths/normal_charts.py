@@ -18,6 +18,7 @@ from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.rows import GIVEN, Cells, values_of
 from dpslice_jax.families.maths.charts import Chart
 from dpslice_jax.families.maths.gaussian import DiagonalAtom
+from dpslice_jax.families.maths.latent import WEIGHT
 
 # The share of a cluster's points that may lie beyond its reach. Only the forces miss them.
 OUT_OF_REACH = 1e-5
@@ -102,6 +103,21 @@ class Triangular(Chart):
 
     def _diagonal(self, at: Array) -> Array:
         return diagonal(at[:, self._offset :])
+
+
+class WithWeights(Triangular):
+    """For points whose weights multiply their precisions. Then x is the root of the weight times a
+    1 and the values, and has no further intercept."""
+
+    def features(self, data: Data) -> list[Array]:
+        values, ones = data.values, jnp.ones_like(data.values[:1])
+        weights = data.side[WEIGHT][None] if WEIGHT in data.side else ones
+        weighted = weights * values
+        blocks = [weights, weighted, *(weighted[i, None] * values[i:] for i in range(len(values)))]
+        return [*map(data.kept, [ones] * self.has_empty_rows + blocks)]
+
+    def reaches(self, at: Array, low: Data, high: Data) -> Array:
+        return jnp.array(True)
 
 
 @dataclasses.dataclass

@@ -24,6 +24,7 @@ from dpslice_jax.data.tables import Table
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import Likelihood, log_member
+from dpslice_jax.families.maths.latent import averaged
 from dpslice_jax.samplers.process import Process
 
 
@@ -123,7 +124,8 @@ class MixtureRows(_Site):
     # The value that `data` was made from, and the same with its columns' names.
     observed: Any = None
     table: Any = None
-    prior: Any = None  # the family before its priors became sites, and its units
+    prior: Any = None  # the family before its priors became sites, its units, and its table
+    scale: Any = None  # the `Support` that has the levels of any ordinal columns
     slot_parameters: tuple[str, ...] = ()  # the atoms', each of which a site records
 
     def __init__(self, family: Family, atoms: Atom, data: Data, shape: tuple[int, ...]) -> None:
@@ -135,6 +137,8 @@ class MixtureRows(_Site):
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         data = self.data  # whose missing values are known
         if value is not self.observed:
+            if self.scale:
+                raise ValueError("Ordinal rows are scored only as obs. Pass them to the model.")
             rows = jnp.reshape(value, (self.batch_shape[0], -1)).astype(streams.float_type())
             data = self.family.encode(Table(rows, None), Units.plain(rows.shape[1]))
         # The atoms carry the family's parameters, such as a known variance. The barrier shows
@@ -149,7 +153,12 @@ class MixtureRows(_Site):
     def _draw(self, key: Array) -> Array:
         substreams = streams.from_key(key).fold(tiles.slots_from(0, self.batch_shape[0]))
         points = jax.vmap(self.family.draw_point, (0, 0, -1))(substreams, self.atoms, self.data)
-        return self.family.decode(points, Units.plain(points.shape[1])).reshape(self.shape())
+        rows = self.family.decode(points, Units.plain(points.shape[1]))
+        for j, levels in enumerate(self.scale.ordinals if self.scale else ()):
+            if levels:
+                codes = jnp.searchsorted(jnp.array(levels.cutpoints), rows[:, j])
+                rows = rows.at[:, j].set(jnp.array(levels.labels, rows.dtype)[codes])
+        return rows.reshape(self.shape())
 
 
 def given_partition(
@@ -173,4 +182,4 @@ def pointwise(family: Likelihood, atoms: Atom, data: Data) -> Array:
         point = jax.tree.map(lambda a: a[..., None], point)
         return log_member(family, atom, point)[0]
 
-    return jax.vmap(one, (0, -1))(atoms, data)
+    return jax.vmap(one, (0, -1))(atoms, averaged(data))

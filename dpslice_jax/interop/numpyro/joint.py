@@ -13,17 +13,20 @@ from numpyro import handlers
 from numpyro.distributions import Unit, biject_to
 from numpyro.primitives import Messenger
 
-from dpslice_jax._backend import gathers
+from dpslice_jax._backend import Backend, gathers
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.rows import Rows
 from dpslice_jax.families.maths.base import Position, has_marginal, needs_gradients
+from dpslice_jax.families.maths.latent import with_weights
 from dpslice_jax.interop.numpyro.distributions import flatten, pointwise
 from dpslice_jax.interop.numpyro.effects import Terms
 from dpslice_jax.interop.numpyro.sites import ROLE
-from dpslice_jax.samplers import evidence
-from dpslice_jax.samplers.state import Clusters, Model
-from dpslice_jax.streams import float_type
+from dpslice_jax.samplers import evidence, latent
+from dpslice_jax.samplers.clusters import find_clusters
+from dpslice_jax.samplers.iteration import Start
+from dpslice_jax.samplers.state import Clusters, Model, State
+from dpslice_jax.streams import Stream, float_type
 
 JACOBIAN = "dp_slice log_jacobian"  # in the `infer` of a site that only carries one
 
@@ -36,6 +39,22 @@ class Given(NamedTuple):
 
     clusters: Clusters
     atoms: Atom
+    completed: Data = None  # the rows with their latent values drawn, if they have any
+
+    @classmethod
+    def of(cls, backend: Backend, stream: Stream, chain: State, model: Model) -> "Given":
+        rows, family, _ = Start.of(backend, chain, model).model
+        has_latent = family.has_latent_missing(rows.data)
+        if has_latent:
+            rows = latent.completed(backend, stream, family.using(backend.algebra), rows, chain)
+        found = find_clusters(backend, chain, rows, family)[:2]
+        return cls(*found, rows.data if has_latent else None)
+
+    def data(self, rows: Rows, is_computed: bool) -> Data:
+        """With its latent values. Rows that are computed have none but their weights."""
+        if self.completed is None:
+            return rows.data
+        return with_weights(rows.data, self.completed) if is_computed else self.completed
 
     def values(self, n: int) -> tuple[Array, Array]:
         return self.clusters.labels[:n], flatten(self.atoms)
@@ -73,6 +92,9 @@ class Run:
 
     def is_mixture(self, name: str) -> bool:
         return self.sites.get(name, {}).get("infer", {}).get(ROLE) == "rows"
+
+    def is_computed(self, name: str) -> bool:
+        return self.is_mixture(name) and self.sites[name]["fn"].table.is_abstract
 
     def terms(self) -> dict[str, Array]:
         """The log density of each site but the processes', term by term."""
@@ -114,7 +136,8 @@ class Run:
             return total
         assert has_marginal(family)
         if moving_data or family.has_weighted_statistics:
-            return total + evidence.log_marginal_afresh(family, rows.data, given.clusters)
+            data = given.data(rows, self.is_computed(name))
+            return total + evidence.log_marginal_afresh(family, data, given.clusters)
         return total + evidence.log_marginal(family, statistics, number)
 
 
@@ -160,8 +183,8 @@ class Joint:
             if role in ("labels", "atoms"):
                 shape = site["fn"].shape()
                 return np.zeros(shape, np.int32) if role == "labels" else jnp.zeros((1, shape[-1]))
-            latent = site["type"] == "sample" and not site["is_observed"] and role is None
-            return strategy(site) if latent and not site["fn"].support.is_discrete else None
+            is_free = site["type"] == "sample" and not site["is_observed"] and role is None
+            return strategy(site) if is_free and not site["fn"].support.is_discrete else None
 
         filled = handlers.substitute(handlers.seed(_FixedKeys(self.model), key), substitute_fn=fill)
         sites = handlers.trace(filled).get_trace(*self.args, **self.kwargs)

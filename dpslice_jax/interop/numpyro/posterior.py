@@ -84,7 +84,8 @@ def from_numpyro(mcmc: Any, name: str, *, bandwidth: float | None = None) -> Pos
         num_iterations=int(np.max(mcmc.last_state.i)),
     )
     process.review(draws.watched, draws.n)
-    return Posterior(Fit(draws, family, Units.plain(table.values.shape[1]), table))
+    support = fit.first(lambda run: run.sites[name]["fn"].scale) if is_mixture else None
+    return Posterior(Fit(draws, family, Units.plain(len(table.names)), table, support=support))
 
 
 def _of_draw(run: Run, name: str, stream: Stream) -> dict[str, Any]:
@@ -94,7 +95,7 @@ def _of_draw(run: Run, name: str, stream: Stream) -> dict[str, Any]:
     size = getattr(given_partition(stream, process, counts, number), SIZE, None)
     if run.is_mixture(name):
         site = run.sites[name]
-        terms, rows = site["fn"].own_terms(), site["value"] if _is_computed(run, name) else None
+        terms, rows = site["fn"].own_terms(), site["value"] if run.is_computed(name) else None
     else:
         terms = jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, run.observed_terms().values())])
         rows = jax.vmap(lambda atom: ravel_pytree(family.parameters(atom))[0])(atoms)[labels]
@@ -108,10 +109,6 @@ def _of_draw(run: Run, name: str, stream: Stream) -> dict[str, Any]:
         "process": process.named(),
         "family": {} if needs_gradients(family) else family.named(),
     }
-
-
-def _is_computed(run: Run, name: str) -> bool:
-    return run.sites[name]["fn"].table.is_abstract
 
 
 def _settled(given: Parameters, traces: dict[str, Any]) -> tuple[Any, dict[str, np.ndarray]]:

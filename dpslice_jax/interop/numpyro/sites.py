@@ -1,5 +1,6 @@
 """What the user writes in a model."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 import jax
@@ -12,12 +13,21 @@ from jax import Array
 from dpslice_jax._backend import gathers, settings
 from dpslice_jax._core import tiles
 from dpslice_jax._core.arguments import count, is_integer
-from dpslice_jax._core.parameters import Parameters, Prior
+from dpslice_jax._core.parameters import Parameters, Prior, ShiftedGamma
 from dpslice_jax._core.types import Atom, Data
+from dpslice_jax.data import observed
+from dpslice_jax.data.support import Support
 from dpslice_jax.data.units import Units
 from dpslice_jax.families.base import Family
 from dpslice_jax.families.maths.base import is_pairwise
-from dpslice_jax.inference.model import ONE, cast, checked_family, checked_process, refuse_sites
+from dpslice_jax.inference.model import (
+    ONE,
+    cast,
+    checked_family,
+    checked_process,
+    refuse_latent,
+    refuse_sites,
+)
 from dpslice_jax.interop.numpyro.distributions import Atoms, Labels, MixtureRows, NewLabels
 from dpslice_jax.interop.numpyro.effects import Effects
 from dpslice_jax.samplers.process import Process
@@ -47,6 +57,7 @@ def dp_mixture(
     size: Any = None,
     given: Any = None,
     process: Process | None = None,
+    observed_as: Mapping[Any, Any] | None = None,
 ) -> Mixture:
     """Rows from a Dirichlet process mixture, as a site of a NumPyro model.
 
@@ -65,6 +76,9 @@ def dp_mixture(
             takes any rows beyond the fitted ones as new.
         given: With no `obs`, rows that supply side columns, covariates or a multinomial's totals.
         process: In place of `alpha`, such as `dp.PitmanYor()` or `dp.FiniteMixture()`.
+        observed_as: As for `dp.sample`, with `obs` as it was recorded. The site then holds only the
+            modelled columns, and drawn rows are true values. Default cutpoints give a standard
+            Normal's levels equal shares.
 
     Example:
         >>> import jax, numpyro
@@ -78,6 +92,8 @@ def dp_mixture(
     if is_pairwise(checked_family(family)):
         raise TypeError("dp_mixture is for rows. Sample a network with dp.sample.")
     source = given if obs is None else obs
+    if source is None and observed_as:
+        raise ValueError("observed_as names columns of the data. With no obs, pass rows as given=.")
     if source is None:
         shape = () if size is None else (size,) if is_integer(size) else tuple(size)
         n = count("size", shape[0]) if shape else None
@@ -86,18 +102,20 @@ def dp_mixture(
             table = table.select(np.arange(shape[1]) % table.values.shape[1])
         tail = table.values.shape[1:] if table.values.shape[1] > 1 else shape[1:]
     else:
-        table = family.read(source, "obs")
-        n, tail = len(table.values), np.shape(source)[1:]
-        if table.levels:
+        table, tail = source, np.shape(source)[1:]
+        if observed_as:
+            table = observed.observe(observed.read_source(source, "obs"), observed_as, False)
+            tail = table.values.shape[1:] if len(table.names) > 1 else ()
+        table = family.read(table, "obs")
+        n = len(table.values)
+        if table.levels and any(table.levels):
             raise TypeError("A NumPyro site holds numbers. Give obs as codes from 0 up.")
-    shapes_only = table._replace(values=jax.ShapeDtypeStruct(table.values.shape, np.float32))
-    working, units = family.prepare(shapes_only)
-    data = working.encode(table, units)
-    if obs is not None and working.has_latent_missing(data):
-        raise ValueError(
-            "Inside NumPyro, MultivariateNormal cannot take rows with missing values. Use "
-            "DiagonalNormal, which sums them out, or dp.sample."
-        )
+    support = Support.unbounded(table)
+    fitted = support.fitted(table) if support.ordinals else table
+    shapes = jax.ShapeDtypeStruct(table.values.shape, np.float32)
+    working, units = family.prepare(fitted._replace(values=shapes, bounds=None, errors=None))
+    refuse_latent(table, working)
+    data = working.encode(fitted, units)
     priors, as_given = working.hyperpriors(), working
     working = _with_sites(name, working)
 
@@ -107,7 +125,8 @@ def dp_mixture(
     shape = (len(labels), *tail)
     rows = MixtureRows(working, tiles.take(atoms, labels), data, shape)
     rows.observed = None if obs is None else table.values.reshape(shape)
-    rows.table, rows.prior = table, (as_given, units)
+    rows.table, rows.prior = table, (as_given, units, fitted)
+    rows.scale = support if support.ordinals else None
     value = numpyro.sample(name, rows, obs=rows.observed, infer={ROLE: "rows"})
 
     number = numpyro.deterministic(f"{name}_num_clusters", jnp.max(labels) + 1)
@@ -195,7 +214,11 @@ def _with_sites(name: str, given: P) -> P:
     """Each parameter that has a prior becomes a site. NumPyro names the laws as we do."""
 
     def site(parameter: str, prior: Prior) -> Array:
-        law = getattr(dist, type(prior).__name__.removesuffix("Prior"))(*prior.fields().values())
+        own = prior.excess if isinstance(prior, ShiftedGamma) else prior
+        law = getattr(dist, type(own).__name__.removesuffix("Prior"))(*own.fields().values())
+        if isinstance(prior, ShiftedGamma):
+            shift = dist.transforms.AffineTransform(prior.shift, 1.0, dist.constraints.positive)
+            law = dist.TransformedDistribution(law, shift)
         return numpyro.sample(f"{name}_{parameter}", law.to_event())
 
     return cast(given.replace(**{k: site(k, prior) for k, prior in given.hyperpriors().items()}))

@@ -15,8 +15,8 @@ from dpslice_jax.inference import prior_conflict, starts
 from dpslice_jax.interop.numpyro import effects
 from dpslice_jax.interop.numpyro.joint import Free, Given, Joint, Run, Values, is_latent
 from dpslice_jax.interop.numpyro.sites import ROLE
-from dpslice_jax.samplers.clusters import find_clusters
 from dpslice_jax.samplers.state import initial_state
+from dpslice_jax.streams import Stream
 
 
 class Found(NamedTuple):
@@ -47,8 +47,7 @@ def survey(joint: Joint, strategy: Callable[..., Any]) -> dict[str, Found]:
         seen.update({n: (run.size(n), run.is_mixture(n) and run.model(n).family) for n in names})
         most.update({name: run.model(name).process.most_clusters for name in names})
         for rows in (run.sites[name]["fn"] for name in filter(run.is_mixture, names)):
-            family, units = rows.prior
-            prior_conflict.before_sampling(family, units, rows.table)
+            prior_conflict.before_sampling(*rows.prior)
         values = {name: run.values(name) for name in names}
         return free, values, {name: run.data(name) for name in names}
 
@@ -122,7 +121,7 @@ def _dependence(joint: Joint, free: Free, values: Values) -> tuple[dict[str, Any
             model = run.model(name)
             state = initial_state(jnp.zeros(run.size(name), jnp.int32), model, 1)
             state = jax.tree.map(jnp.asarray, state)
-            given = Given(*find_clusters(ARRAYS, state, model.rows, model.family)[:2])
+            given = Given.of(ARRAYS, Stream(jnp.zeros(2, jnp.uint32)), state, model)
             processes[name] = run.process_term(name, given, True)
             rows[name] = sum(map(jnp.sum, jax.tree.leaves(run.data(name))))
         return run.terms(), processes, rows

@@ -19,8 +19,8 @@ from dpslice_jax.interop.numpyro.faults import COUPLED, FINE, NO_DENSITY, NOT_FI
 from dpslice_jax.interop.numpyro.joint import Free, Given, Joint, Values, values_of
 from dpslice_jax.interop.numpyro.starting import Fingerprint, Watch, find_start
 from dpslice_jax.interop.numpyro.survey import Found
-from dpslice_jax.samplers.clusters import find_clusters
-from dpslice_jax.samplers.kernel import Outcome
+from dpslice_jax.samplers.kernel import Kernel, Outcome, Step
+from dpslice_jax.samplers.latent import draw_latent
 from dpslice_jax.samplers.state import Model, State, initial_state
 from dpslice_jax.streams import Stream, as_key, from_key, index, threefry
 
@@ -100,9 +100,8 @@ class Transition:
                 )
                 values = values | {name: (labels, first)}
             chains[name] = jax.tree.map(jnp.asarray, chain)
-            find = functools.partial(find_clusters, ARRAYS, family=model.family)
-            shapes = jax.eval_shape(find, chains[name], model.rows)[:2]
-            given[name] = Given(*jax.tree.map(jnp.zeros_like, shapes))
+            find = functools.partial(Given.of, ARRAYS, for_atoms, model=model)
+            given[name] = jax.tree.map(jnp.zeros_like, jax.eval_shape(find, chains[name]))
         z = _z(free, {name: (own.labels, flatten(own.atoms)) for name, own in chains.items()})
         zero = jnp.int32(0)
         others = self.nuts.start(free, given, num_warmup)
@@ -155,7 +154,7 @@ class Transition:
         for_nuts, for_sweeps = Stream(jnp.stack(threefry(root, state.i))).split(2)
         run, given = joint.run(free_of(state.z), state.z[DRAWN]), {}
         for name, chain in state.processes.items():
-            given[name] = Given(*find_clusters(backend, chain, *run.model(name)[:2])[:2])
+            given[name] = Given.of(backend, for_sweeps.named(name), chain, run.model(name))
         if state.nuts is None:
             return for_sweeps, None, given, jnp.int32(FINE)
         tunings = {name: state.processes[name].tuning for name in self.nuts.effects}
@@ -179,7 +178,16 @@ class Transition:
         else:
             kernel = effect_steps.effects_kernel(model, self.moves is None or bool(self.moves))
             backend = backend.quietly()
-        if process.moving_data or model.family.has_weighted_statistics:
+        if given.completed is not None:
+            # NUTS has moved since the atoms were drawn, so the latent values must be those it saw.
+            rows = model.rows.replace(data=given.data(model.rows, process.moving_data))
+            same = Step(draw_latent.name, lambda _, it: it.replace(rows=rows))
+            kernel = Kernel(tuple(same if step == draw_latent else step for step in kernel.steps))
+        if (
+            given.completed is not None
+            or process.moving_data
+            or model.family.has_weighted_statistics
+        ):
             return kernel.unguarded(backend, stream, chain, model, None)
         return kernel.without("relabel").unguarded(backend, stream, chain, model, given.clusters)
 

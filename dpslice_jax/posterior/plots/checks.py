@@ -10,6 +10,7 @@ from dpslice_jax.data.tables import some
 from dpslice_jax.inference.prior import simulate
 from dpslice_jax.posterior.densities import predictive_law
 from dpslice_jax.posterior.fit import Fit
+from dpslice_jax.posterior.kaplan_meier import survival_of
 from dpslice_jax.posterior.measures import replicates
 from dpslice_jax.posterior.plots import style
 from dpslice_jax.posterior.plots.style import DATA, MODEL, PALE
@@ -47,6 +48,9 @@ def plot_check(
     else:
         copies = replicates(rng, law, rows)
     values, ax = [copy[:, x.position] for copy in copies], style.axes(ax)
+    own = fit.table.select([x.position]).rows(rows)
+    if (errors := own.all_errors()[:, 0]).any():  # so that like is compared with like
+        values = [copy + errors * rng.normal(size=len(rows)) for copy in values]
     label = f"from the {'prior' if prior else 'posterior'}"
     if x.levels:
         place = {level: k for k, level in enumerate(x.levels)}
@@ -65,6 +69,8 @@ def plot_check(
             np.searchsorted(np.sort(a.astype(float)), grid, "right") / len(a)
             for a in (x.values[rows], *values)
         ]
+        if own.bounds and own.bounds[0] is not None:
+            below[0] = 1 - survival_of(*own.bounds[0].T)(grid)
         ax.plot(grid, np.transpose(below[1:]), color=MODEL, alpha=0.15, linewidth=0.7)
         ax.plot(grid, below[0], color="black", label="data")
         ax.plot([], [], color=MODEL, alpha=0.5, label=f"copies {label}")

@@ -57,7 +57,7 @@ def _curve(ax: Any, band: Any, column: Column, level: float) -> Any:
         edges,
         weights=np.full(n, 1 / (n * (edges[1] - edges[0]))),
         color=PALE,
-        label="data",
+        label="data" if column.is_exact else "data, as recorded",
     )
     ax.fill_between(
         x, lower, upper, color=MODEL, alpha=0.3, linewidth=0, label=f"{style.percent(level)} band"
@@ -112,16 +112,11 @@ def plot_response(
     table = fit.table
     if x.position == y.position:
         raise ValueError(f"x and response are both {x.name!r}. Give two columns.")
-    discrete = x.kind == "discrete"
+    discrete = x.kind == "discrete" or bool(x.levels)
     whole = x.kind == "given" and not (x.seen % 1).any()  # such as trials
     at = x.places() if discrete else np.unique(x.grid(100, 0).round()) if whole else x.grid(100, 0)
-    # What is given cannot be summed out, so it is held at its median.
-    held = [
-        j for j in style.of_kind(fit, "given") if j != x.position and not table.missing[:, j].all()
-    ]
-    medians = [np.nanquantile(table.values[:, j], 0.5, method="lower") for j in held]
-    rows = [[value, *medians] for value in x.levels or at]
-    given = [table.names[j] for j in (x.position, *held)]
+    held = style.held(fit, x.name)
+    rows, given = [[value, *held.values()] for value in x.levels or at], [x.name, *held]
     law = conditional(fit, rows, y.name, given=given, num_draws=DRAWS // 2)
     mean, lower, upper = law.mean(level)
     _, least, most = law._predictive(level)
@@ -136,10 +131,12 @@ def plot_response(
             ax.vlines(at, *ends, linewidth=10, **look)
         else:
             ax.fill_between(at, *ends, linewidth=0, **look)
-    size = style.dot_size(len(shown)) / 2
+    size, seen = style.dot_size(len(shown)) / 2, table.values[:, y.position]
+    if y.ordinal:
+        seen = np.array([*y.levels, np.nan], float)[y.ordinal.codes(table, y.position)]
     ax.scatter(
         x.jittered(shown),
-        table.values[shown, y.position],
+        seen[shown],
         size,
         DATA,
         alpha=0.6,
@@ -149,7 +146,6 @@ def plot_response(
     ax.plot(at, mean, "_" if x.levels else "-", color=MODEL, markersize=20, label="mean")
     x.label(ax.xaxis)
     # Where there is no data the bands can be so wide that they would flatten the rest.
-    seen = table.values[:, y.position]
     low, high = np.nanmin(seen), np.nanmax(seen)
     limits = np.clip(ax.get_ylim(), low - 0.3 * (high - low or 1), high + 0.3 * (high - low or 1))
     ax.set(ylabel=style.plain(y.name), ylim=limits)

@@ -108,7 +108,7 @@ class _Estimate:
         """Over the cluster's own range, with the other covariates at its means."""
         table, family = self.fit.table, self.fit.family
         for name, entries in self.table._entries.items():
-            if family.response_of(name) == y.position and x.name in entries:
+            if family.response_of(name) == y.position and x.name in entries and not y.ordinal:
                 rows = table.values[self.labels == k]
                 at = np.linspace(np.nanmin(rows[:, x.position]), np.nanmax(rows[:, x.position]), 50)
                 means = dict(
@@ -118,6 +118,9 @@ class _Estimate:
                         strict=True,
                     )
                 )
+                for j in filter(table.is_text, table.positions(None)):
+                    for code, level in enumerate(table.distinct(j)[0]):
+                        means[f"{table.names[j]}={level}"] = np.mean(rows[:, j] == code)
                 design = [
                     at if entry == x.name else means.get(entry, 1) + 0 * at for entry in entries
                 ]
@@ -138,7 +141,7 @@ def _moments(fit: Fit, table: ClusterTable, column: Column) -> tuple[str, int] |
     for name, entries in table._entries.items():
         prefix = name.removesuffix("mean")
         spread = {f"{prefix}variance", f"{prefix}covariance"} & set(table.parameters)
-        if prefix != name and spread and shown in entries:
+        if prefix != name and spread and shown in entries and not column.ordinal:
             return prefix, entries.index(shown)
     return None
 

@@ -56,7 +56,15 @@ def _panels(fit: Fit, table: ClusterTable, column: style.Column) -> list[tuple[s
     family = fit.family
     for name, entries in table._entries.items():
         short, interval = family.short_name(name), table.parameters[name]
-        if column.levels:
+        if column.ordinal:
+            if short == "mean" and (latent := f"latent({column.name})") in entries:
+                own = Interval(*(a[:, entries.index(latent)] for a in interval))
+                found.append((f"latent mean of {column.name}", None, own))
+        elif column.levels and column.kind == "given":
+            terms = [(i, e) for i, e in enumerate(entries) if e.startswith(f"{column.name}=")]
+            for i, term in terms if family.response_of(name) is not None else ():
+                found.append((f"{short} of {term}", None, Interval(*(a[:, i] for a in interval))))
+        elif column.levels:
             levels = {
                 i: e[len(column.name) + 1 :]
                 for i, e in enumerate(entries)
@@ -74,7 +82,7 @@ def _panels(fit: Fit, table: ClusterTable, column: style.Column) -> list[tuple[s
             found.append(
                 (f"intercept of {column.name}", None, Interval(*(a[:, 0] for a in interval)))
             )
-        elif column.name in entries and not short.endswith("variance"):
+        elif column.name in entries and not short.endswith(("variance", "matrix")):
             own = Interval(*(a[:, entries.index(column.name)] for a in interval))
             found.append((f"{short} of {column.name}", None, own))
     return found

@@ -61,14 +61,18 @@ class Column:
     def __init__(self, fit: Fit, position: int) -> None:
         table, family = fit.table, fit.family
         self.position, self.name, self.support = position, table.names[position], fit.support
-        self.kind, self.values = family.column_kind(position), table.values[:, position]
+        self.kind, self.values = kind_of(fit, position), table.values[:, position]
         self.levels: Any = None  # if it has some, `values` holds their places
-        if table.is_text(position) or family.column_role(position) == "categories":
+        self.ordinal = fit.support.levels(position) if fit.support else None
+        if self.ordinal:
+            self.levels, index = self.ordinal.labels, self.ordinal.codes(table, position)
+            self.values = np.where(index < 0, np.nan, index)
+        elif table.is_text(position) or family.column_role(position) == "categories":
             self.levels, index = table.distinct(position)
             self.values = np.where(index < 0, np.nan, index)
             if table.is_kind(position, "flag"):
                 self.levels = tuple(map(bool, self.levels))
-        self.rows = fit.own_rows
+        self.rows, self.is_exact = fit.own_rows, not table.select([position]).is_indirect
         self.seen = self.values[self.rows][~np.isnan(self.values[self.rows])]
         if not len(self.seen):
             raise ValueError(f"Column {self.name!r} is empty. Pick others with columns=.")
@@ -128,4 +132,22 @@ def pick(fit: Fit, columns: Any, most: int, default: Any = None) -> list[Column]
 
 def of_kind(fit: Fit, *kinds: str) -> list[int]:
     fit.require_rows()
-    return [j for j in fit.table.positions(None) if fit.family.column_kind(j) in kinds]
+    return [j for j in fit.table.positions(None) if kind_of(fit, j) in kinds]
+
+
+def kind_of(fit: Fit, column: int) -> str:
+    is_ordinal = fit.support and fit.support.levels(column)
+    return "discrete" if is_ordinal else fit.family.column_kind(column)
+
+
+def held(fit: Fit, but: Any) -> dict[str, Any]:
+    """What is given cannot be summed out. So numbers are held at medians, and text at modes."""
+    table, found = fit.table, {}
+    for j in of_kind(fit, "given"):
+        labels, index = table.distinct(j)
+        if len(index := index[index >= 0]) and (but is None or (j,) != table.positions(but)):
+            middle = np.quantile(index, 0.5, method="lower")
+            found[table.names[j]] = labels[
+                np.bincount(index).argmax() if table.is_text(j) else middle
+            ]
+    return found

@@ -46,7 +46,7 @@ def label_free(stream: Stream, it: Floored) -> tuple[Allocated, Tally]:
         still = _Moved(measure, never, jnp.zeros((), float_type()), never)
         found = lax.cond(tried, moved, lambda: still)
 
-    # Drawn missing values would hold a point in its cluster, so it chooses by what was observed.
+    # Drawn latent values would hold a point in its cluster, so it chooses by what was observed.
     chosen, _ = found.measure.allocate(for_labels, it, it.model.rows)
     labels = jnp.where(free, chosen, stays)
     changed = jnp.sum(labels != stays, dtype=float_type()) / jnp.asarray(it.rows.n, float_type())
