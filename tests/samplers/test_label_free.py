@@ -311,7 +311,7 @@ def test_the_warm_up_finds_where_it_gains_and_neither_capacity_nor_a_checkpoint_
     tmp_path,
 ):
     def sample(data, **options):
-        return dp.sample(0, data, num_chains=1, num_warmup=400, **{"num_samples": 200} | options)
+        return dp.sample(0, data, num_warmup=400, **{"num_chains": 1, "num_samples": 200} | options)
 
     def share(posterior):
         return posterior._fit.draws.tallies["label_free"][..., 0].mean()
@@ -319,7 +319,9 @@ def test_the_warm_up_finds_where_it_gains_and_neither_capacity_nor_a_checkpoint_
     skewed = np.random.default_rng(0).gamma(1.5, size=(1000, 2))
     posterior = sample(skewed)
     assert share(posterior) > 0.5 > 0.2 > share(sample(blobs(0, 1000, 2, 4, distance=40)[0]))
-    assert abs(posterior.acceptance["label_free"] - pace.TARGET_ACCEPTANCE) < 0.15
+    # One chain's rate has a standard deviation of 0.06, so this allows four standard errors.
+    accepted = sample(skewed, num_chains=4).acceptance["label_free"]
+    assert abs(accepted - pace.TARGET_ACCEPTANCE) < 0.12
     assert_same(sample(skewed, capacity=256), posterior)
     sample(skewed, checkpoint=tmp_path / "run", num_samples=50)
     header, arrays = archives.read(tmp_path / "run", "checkpoint", 1, "")
