@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax._backend import programs
+from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Data
 from dpslice_jax.families.maths.base import Likelihood, Position, needs_gradients
 from dpslice_jax.inference.blocks import map_rows
@@ -41,5 +42,5 @@ def refuse_impossible_rows(prepared: Prepared) -> None:
 
 
 def _is_possible(shared: tuple[Likelihood, Array], point: Data) -> Array:
-    (family, positions), alone = shared, jax.tree.map(lambda a: a[..., None], point)
+    (family, positions), alone = shared, tiles.alone(point)
     return jnp.isfinite(jax.vmap(lambda x: family.log_density(Position(x), alone))(positions)).any()

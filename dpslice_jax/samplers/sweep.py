@@ -191,7 +191,7 @@ def _leave_one_out(family: Conjugate, homes: Statistics, data: Data) -> Array:
     """How each point fits the other members of its own cluster."""
 
     def fit(home: Statistics, point: Data) -> Array:
-        point = jax.tree.map(lambda a: a[..., None], point)
+        point = tiles.alone(point)
         others = family.remove(home, family.statistics(point, jnp.ones(1, bool)))
         return family.log_join(others, point)[0]
 

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from dpslice_jax._backend.algebra import LIBRARY, Algebra
+from dpslice_jax._core import tiles
 from dpslice_jax._core.parameters import Parameters
 from dpslice_jax._core.types import Atom, Data, Statistics
 from dpslice_jax.data.rows import Rows
@@ -189,7 +190,7 @@ class Conjugate(Likelihood):
         """Each point's `log_join` to the cluster's other points, where some are its members."""
 
         def fit(point: Data, member: Array) -> Array:
-            point = jax.tree.map(lambda a: a[..., None], point)
+            point = tiles.alone(point)
             others = self.remove(predictor, self.statistics(point, member[None]))
             return self.log_join(others, point)[0]
 

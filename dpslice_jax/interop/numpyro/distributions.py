@@ -179,7 +179,7 @@ def pointwise(family: Likelihood, atoms: Atom, data: Data) -> Array:
     """The log-likelihood of each point under its own atom."""
 
     def one(atom: Atom, point: Data) -> Array:
-        point = jax.tree.map(lambda a: a[..., None], point)
+        point = tiles.alone(point)
         return log_member(family, atom, point)[0]
 
     return jax.vmap(one, (0, -1))(atoms, averaged(data))
