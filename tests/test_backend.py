@@ -23,7 +23,7 @@ from dpslice_jax import families
 from dpslice_jax._backend import ARRAYS, choose, devices, one_function
 from dpslice_jax._backend.cpu import CPU, IN_USERS_JIT, Cpu
 from dpslice_jax._backend.dense import DENSE, Dense
-from dpslice_jax._backend.exponential import exp_below
+from dpslice_jax._backend.exponential import exp_below, log1p_above, rough_log
 from dpslice_jax._backend.fusion import once
 from dpslice_jax._backend.loops import LOOPS
 from dpslice_jax._backend.packing import Packed
@@ -308,6 +308,12 @@ def test_the_short_exponential_is_right_to_the_rounding_of_its_argument():
     assert np.all(error < np.finfo("f4").eps * (2 + np.abs(x)))
     ends = np.array([0, -89, -1e30, -np.inf, np.nan], "f4")
     np.testing.assert_array_equal(jax.jit(exp_below)(ends), [1, 0, 0, 0, np.nan])
+
+
+def test_the_short_logarithms_are_as_near_as_they_claim():
+    x = np.append(0, np.geomspace(1e-12, 1e30, 200_001)).astype("f4")
+    np.testing.assert_allclose(jax.jit(log1p_above)(x), np.log1p(x.astype(float)), rtol=3e-6)
+    np.testing.assert_allclose(jax.jit(rough_log)(1 + x), np.log1p(x.astype(float)), atol=1e-4)
 
 
 @pytest.mark.parametrize(("d", "most"), [(2, 4), (2, 13), (9, 13)], ids=["few", "many", "wide"])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax._backend import algebra, batches
-from dpslice_jax._backend.base import Backend, Formulas, Padded, StagedOrder, Uniforms
+from dpslice_jax._backend.base import Backend, Formulas, Padded, StagedOrder, Tails, Uniforms
 from dpslice_jax._backend.batches import Batch
 from dpslice_jax._backend.choice import Choice, log_likelihoods, pick
 from dpslice_jax._backend.loops import LOOPS
@@ -100,8 +100,9 @@ class Arrays(Backend):
         coefficients: Array,
         near: Array,
         extent: Array,
+        tails: Tails | None = None,
     ) -> tuple[Array, Array]:
-        return LOOPS.expected_sums(features, rows, background, coefficients, near, extent)
+        return LOOPS.expected_sums(features, rows, background, coefficients, near, extent, tails)
 
     def for_slots(
         self,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax._backend.algebra import Algebra
+from dpslice_jax._backend.exponential import rough_log
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Atom, Data, Statistics
 
@@ -40,6 +41,19 @@ class Padded(Protocol):
     def width(self) -> int: ...
     @property
     def sites(self) -> Array: ...
+
+
+class Tails(NamedTuple):
+    """Makes Student's t of a Normal's log odds."""
+
+    df: Annotated[Array, "()"]
+    dimension: int
+    first: int  # from this term on, they add up to minus half a squared distance
+
+    def bent(self, quadratic: Array) -> tuple[Array, Array]:
+        """What takes the place of that sum, and its slope in it, well enough for a force."""
+        ratio, power = 1 + jnp.maximum(quadratic * (-2 / self.df), 0), self.df + self.dimension
+        return -power / 2 * rough_log(ratio), power / self.df / ratio
 
 
 class Formulas(Protocol):
@@ -210,6 +224,7 @@ class Backend(abc.ABC):
         coefficients: Array,
         near: Array,
         extent: Array,
+        tails: Tails | None = None,
     ) -> tuple[Array, Array]:
         """Each slot's sums of 1 and of the features, weighted by its share of each point.
 
@@ -217,7 +232,8 @@ class Backend(abc.ABC):
         else has each point's `background`. It also returns the log of each point's total odds.
 
         `near` is (slots, boxes), for equal runs of the points. Where it is false, the slot's odds
-        are too small to matter, and may be taken as 0.
+        are too small to matter, and may be taken as 0. With `tails`, the sums are still the
+        gradient of the log totals in the coefficients.
         """
 
     @abc.abstractmethod

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from dpslice_jax._backend import algebra, batches, devices
 from dpslice_jax._backend.arrays import Arrays
-from dpslice_jax._backend.base import Backend, Formulas, Padded, StagedOrder, Uniforms
+from dpslice_jax._backend.base import Backend, Formulas, Padded, StagedOrder, Tails, Uniforms
 from dpslice_jax._backend.batches import Batch
 from dpslice_jax._backend.choice import Choice, log_likelihoods, pick
 from dpslice_jax._backend.orders import Masked
@@ -126,18 +126,28 @@ class Dense(Arrays):
         coefficients: Array,
         near: Array,
         extent: Array,
+        tails: Tails | None = None,
     ) -> tuple[Array, Array]:
         def add(batch: Batch, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
             others = jnp.clip(batch.take(background), -1e30, 1e30)
             terms = jnp.concatenate([jnp.ones_like(others)[None], *features(batch.take(rows.data))])
-            logs = _below(self.algebra.matmul(coefficients, terms), extent, -jnp.inf)
+            logs = self.algebra.matmul(coefficients[:, :linear], terms[:linear])
+            if tails:
+                bent, slopes = tails.bent(
+                    self.algebra.matmul(coefficients[:, linear:], terms[linear:])
+                )
+                logs += bent
+            logs = _below(logs, extent, -jnp.inf)
             top = jnp.maximum(jnp.max(logs, axis=0), others)
             odds = jnp.exp(logs - top[None])
             total = jnp.sum(odds, axis=0) + jnp.exp(others - top)
-            sums = self.algebra.matmul(odds, (terms / total[None]).T)
+            weighted = (terms / total[None]).T
+            sums = self.algebra.matmul(odds, weighted[:, :linear])
+            if tails:
+                sums = jnp.hstack([sums, self.algebra.matmul(odds * slopes, weighted[:, linear:])])
             return so_far[0] + sums, batch.put(so_far[1], top + jnp.log(total))
 
-        size = self._batch(rows, len(coefficients))
+        size, linear = self._batch(rows, len(coefficients)), tails.first if tails else None
         start = jnp.zeros_like(coefficients), background
         return batches.in_order(rows.padded // size, size, add, start)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax._backend import algebra, devices, summaries
-from dpslice_jax._backend.base import Backend, Formulas, Padded, StagedOrder, Uniforms
+from dpslice_jax._backend.base import Backend, Formulas, Padded, StagedOrder, Tails, Uniforms
 from dpslice_jax._backend.exponential import exp_below
 from dpslice_jax._backend.gathers import lookup
 from dpslice_jax._backend.orders import Listed
@@ -116,8 +116,9 @@ class Loops(Backend):
         coefficients: Array,
         near: Array,
         extent: Array,
+        tails: Tails | None = None,
     ) -> tuple[Array, Array]:
-        return summaries.expected(features, rows, background, coefficients, near, extent)
+        return summaries.expected(features, rows, background, coefficients, near, extent, tails)
 
     def for_slots(
         self,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpslice_jax._backend.algebra import combination
-from dpslice_jax._backend.base import Formulas, Padded
+from dpslice_jax._backend.base import Formulas, Padded, Tails
 from dpslice_jax._backend.exponential import exp_below
 from dpslice_jax._core import tiles
 from dpslice_jax._core.types import Data, Statistics
@@ -126,17 +126,19 @@ def expected(
     coefficients: Array,
     near: Array,
     extent: Array,
+    tails: Tails | None,
 ) -> tuple[Array, Array]:
     """As `Backend.expected_sums`."""
     # Longer strips make fewer sums, so long as their terms stay in the first cache.
     width = math.gcd(rows.padded, 2 * STRIP if coefficients.shape[1] <= 32 else STRIP)
-    dtype = coefficients.dtype
+    dtype, linear = coefficients.dtype, tails.first if tails else None
 
     def add_strip(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         terms, row = jnp.ones((coefficients.shape[1], width), dtype), 1
         for block in features(tiles.window(rows.data, number * width, width)):
             terms, row = tiles.write(terms, row, block), row + len(block)
 
+        straight, curved = terms[:linear], terms[linear:]
         box = lax.div(number, jnp.int32(rows.padded // near.shape[1] // width))
 
         def enlist(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -148,7 +150,10 @@ def expected(
 
         def score(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             own = tiles.at(coefficients, tiles.at(listed, turn))
-            logs = tiles.put(carry[0], turn, combination(own, terms))
+            found = combination(own[:linear], straight)
+            if tails:
+                found += tails.bent(combination(own[linear:], curved))[0]
+            logs = tiles.put(carry[0], turn, found)
             return logs, jnp.maximum(tiles.at(logs, turn), carry[1])
 
         others = jnp.clip(tiles.read(background, number * width, width), -1e30, 1e30)
@@ -159,13 +164,17 @@ def expected(
             return odds, carry[1] + tiles.at(odds, turn)
 
         odds, total = tiles.repeat(count, raise_slot, (logs, jnp.exp(others - top)))
-        weighted = terms * (1 / total)[None]
+        weighted = [own * (1 / total)[None] for own in (straight, curved)]
 
         totals = tiles.write(carry[2], number * width, top + jnp.log(total))
 
         def add_slot(turn: Array, sums: Array) -> Array:
-            own = jnp.dot(weighted, tiles.at(odds, turn), precision=lax.Precision.HIGHEST)
-            slot = tiles.at(listed, turn)
+            slot, shares = tiles.at(listed, turn), tiles.at(odds, turn)
+            own = jnp.dot(weighted[0], shares, precision=lax.Precision.HIGHEST)
+            if tails:  # the slopes cost less to find again than to keep
+                shares *= tails.bent(combination(tiles.at(coefficients, slot)[linear:], curved))[1]
+                rest = jnp.dot(weighted[1], shares, precision=lax.Precision.HIGHEST)
+                own = jnp.concatenate([own, rest])
             return tiles.put(sums, slot, tiles.at(sums, slot) + own)
 
         return tiles.repeat(count, add_slot, carry[0]), odds, totals, listed

@@ -15,6 +15,7 @@ from jax import Array
 
 from dpslice_jax import streams
 from dpslice_jax._backend.algebra import diagonal
+from dpslice_jax._backend.exponential import log1p_above
 from dpslice_jax._core.types import Data, Parameter
 from dpslice_jax.data.rows import Cells, Rows
 from dpslice_jax.data.tables import Table
@@ -90,7 +91,7 @@ class StudentT(MultivariateNormal):
             return unless_empty(data, atom.log_peak - 0.5 * data.side[WEIGHT] * squares)
         peak = atom.log_peak + missing * (LOG_TWO_PI / 2) - log_volume
         number, df = len(atom.mean) - missing, atom.tail_df
-        found = _log_lift(df, number) - (df + number) / 2 * jnp.log1p(squares / df)
+        found = _log_lift(df, number) - (df + number) / 2 * log1p_above(squares * (1 / df))
         return unless_empty(data, peak + found)
 
     def log_tail_likelihood(self, df: Array, squares: Array, numbers: Array, d: int) -> Array:
@@ -196,6 +197,7 @@ class StudentT(MultivariateNormal):
         changes: dict[str, Any] = {
             "to_atom": lambda at: self._tailed(normal.to_atom(at)),
             "intercept": False,
+            "tail_df": None if WEIGHT in rows.data.side else self.tail_df,
         }
         return WithWeights(**vars(normal) | changes)
 
@@ -253,4 +255,7 @@ class StudentT(MultivariateNormal):
 
 def _log_lift(df: Array, number: Any) -> Array:
     """The t's log density at its centre, over the Normal's, in so many dimensions."""
-    return log_rising(df / 2, number / 2) - number / 2 * jnp.log(df / 2)
+    # `log_rising` has calls, which LLVM would make again for each point.
+    half, step = df / 2, number / 2
+    excess = gamma_excess(half + step) - gamma_excess(half)
+    return excess + (half + step) * log1p_above(step / half) - step

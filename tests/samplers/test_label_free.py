@@ -21,7 +21,7 @@ from dpslice_jax._backend.dense import DENSE
 from dpslice_jax._backend.loops import LOOPS
 from dpslice_jax._core import archives, tiles
 from dpslice_jax.data.neighbours import neighbours_together
-from dpslice_jax.families.maths import normal_charts
+from dpslice_jax.families.maths import latent, normal_charts
 from dpslice_jax.families.maths.base import log_member
 from dpslice_jax.inference.methods import choose_kernel, for_paths
 from dpslice_jax.inference.model import build_model
@@ -30,13 +30,14 @@ from dpslice_jax.samplers import kernels, pace
 from dpslice_jax.samplers.atoms import draw_atoms
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.iteration import Start
-from dpslice_jax.samplers.label_free import path
+from dpslice_jax.samplers.label_free import births, path
 from dpslice_jax.samplers.pace import Pace
 from dpslice_jax.samplers.state import initial_state
 from tests import exact
 from tests.cases import BACKENDS, CASES, assert_same, blobs, prepare, truth
 from tests.drift import default_model, keeps_the_joint
 from tests.incomplete import INCOMPLETE
+from tests.observed import cases as observed
 
 TRIALS = np.c_[[0, 3, 9, 1, 4, 2], [4, 5, 12, 9, 4, 7]]
 LINES = CASES["regression"].data
@@ -123,7 +124,7 @@ def test_the_forces_skip_most_pairs_of_far_clusters_and_lose_nothing(name):
     state, shares = initial_state(labels.astype(np.int32), model, 16), []
 
     class Spy(type(ARRAYS)):
-        def expected_sums(self, features, rows, background, coefficients, near, extent):
+        def expected_sums(self, features, rows, background, coefficients, near, extent, tails):
             shares.append(near[:8].mean())
             given = features, rows, background, coefficients
             return [each.expected_sums(*given, near, extent)[0] for each in (LOOPS, DENSE)]
@@ -141,6 +142,37 @@ def test_the_forces_skip_most_pairs_of_far_clusters_and_lose_nothing(name):
     (skipping, whole), share = sums(state, model)
     np.testing.assert_allclose(skipping, whole, rtol=1e-3, atol=0.05)
     assert share < 0.6 and abs(whole[:, 0].sum() - 4000) < 1
+
+
+@pytest.mark.parametrize("has_empty_rows", [False, True])
+def test_under_students_t_the_sums_are_the_gradient_of_its_own_likelihood(has_empty_rows):
+    data = np.random.default_rng(0).standard_t(3, (300, 3))
+    data[:5] = np.nan if has_empty_rows else data[:5]
+    family = families.StudentT(3.5, prior_mean=0.0, kappa=1.0, df=6.0, scale=4.0)
+    rows, family, _ = prepare(data, family).model
+    chart, background = family.chart(rows), jnp.where(jnp.arange(rows.padded) < 300, -9, jnp.inf)
+
+    def own(shifts, at):
+        atoms = jax.vmap(lambda *a: chart.atom(chart.drift(*a), None))(at, shifts)
+        logs = jax.vmap(lambda atom: log_member(family, atom, rows.data))(atoms)
+        # The chart leaves out what no atom changes.
+        logs -= log_member(family, chart.atom(jnp.eye(3, 4, 1), None), nothing)
+        return jnp.logaddexp(jax.nn.logsumexp(logs, 0), -9)[:300].sum()
+
+    @jax.jit
+    def forces(at):
+        given = chart.features, rows, background, jax.vmap(chart.coefficients)(at)
+        return [
+            jax.vmap(lambda a, s: chart.force(a, s) - chart.force(a, 0 * s))(
+                at, each.expected_sums(*given, jnp.ones((4, 1), bool), 4, chart.tails)[0]
+            )
+            for each in (LOOPS, DENSE)
+        ], jax.grad(own)(0 * at, at)
+
+    nothing, pattern = rows.data._replace(values=0 * rows.data.values), np.tri(3, 4, 1, "f4")
+    at = (np.eye(3, 4, 1) + 0.2 * np.random.default_rng(1).normal(size=(4, 3, 4))) * pattern
+    found, gradient = forces(jnp.float32(at))
+    np.testing.assert_allclose(np.array(found) * pattern, [gradient * pattern] * 2, atol=0.05)
 
 
 def test_a_drift_above_the_floor_can_be_undone_and_has_the_slope_and_force_that_it_claims():
@@ -161,7 +193,7 @@ def test_a_drift_above_the_floor_can_be_undone_and_has_the_slope_and_force_that_
 
 def alone(name, process, backend=CPU, steps=1500, chains=16):
     """The labels of chains in which nothing but the move changes them."""
-    data, family, _ = CASES[name]
+    data, family = observed.CASES[name][:2] if name == "student" else CASES[name][:2]
     model = build_model(data, family, process).model
     kernel = kernels.label_free_kernel(model)
     order = np.arange(model.rows.padded, dtype=np.int32)
@@ -201,6 +233,19 @@ def test_alone_it_matches_enumeration(backend, low_floor):
 @pytest.mark.parametrize("name", ["known", "diagonal", "mixed"])
 def test_so_it_does_in_every_other_chart(name, low_floor):
     assert exact.matches(alone(name, DirichletProcess(1.0)), truth(name))
+
+
+@pytest.mark.slow
+def test_and_under_students_t_unless_births_take_its_density_for_their_proposals(
+    low_floor, monkeypatch
+):
+    assert exact.matches(alone("student", DirichletProcess(1.0)), observed.truth("student"))
+
+    def of_t(family, atom, data):
+        return log_member(family, atom, latent.reweighted(data, None))
+
+    monkeypatch.setattr(births, "log_member", of_t)
+    assert not exact.matches(alone("student", DirichletProcess(1.0)), observed.truth("student"))
 
 
 def lose_the_volume(monkeypatch):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpslice_jax._backend.base import Tails
 from dpslice_jax._core.types import Atom, Data
 
 Coordinates: TypeAlias = Any  # of one atom: a pytree of arrays
@@ -47,6 +48,11 @@ class Chart(abc.ABC):
     @abc.abstractmethod
     def scales(self, mass: Array) -> Coordinates:
         """Roughly the posterior standard deviations given so many points, and 0 for what stays."""
+
+    @property
+    def tails(self) -> Tails | None:
+        """For Student's t, whose log-likelihood is a function of such a linear one."""
+        return None
 
     def reaches(self, at: Coordinates, low: Data, high: Data) -> Array | bool:
         """Whether the atom may draw points in each of some boxes, which have these corners."""

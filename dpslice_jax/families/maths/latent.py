@@ -92,6 +92,15 @@ def with_weights(data: Data, completed: Data) -> Data:
     return jax.tree.map(one, data, completed, is_leaf=_is_cells)
 
 
+def reweighted(data: Data, weight: float | None) -> Data:
+    """With this weight for every point, or with None summed out. Data that has no weights, or has
+    them only in some of its parts, is returned as it is."""
+    if not _is_cells(data) or WEIGHT not in data.side:
+        return data
+    side = {} if weight is None else {WEIGHT: jnp.full_like(data.side[WEIGHT], weight)}
+    return data._replace(side=side)
+
+
 def picked(column: Array, d: int) -> Array:
     """Where one entry of each point lies, (d, n)."""
     return tiles.slots_from(1, d)[:, None] == column[None]

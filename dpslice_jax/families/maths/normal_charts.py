@@ -14,6 +14,7 @@ from jax import Array
 from scipy.special import chdtri
 
 from dpslice_jax._backend.algebra import Algebra, diagonal
+from dpslice_jax._backend.base import Tails
 from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.data.rows import GIVEN, Cells, values_of
 from dpslice_jax.families.maths.charts import Chart
@@ -105,9 +106,18 @@ class Triangular(Chart):
         return diagonal(at[:, self._offset :])
 
 
+@dataclasses.dataclass
 class WithWeights(Triangular):
     """For points whose weights multiply their precisions. Then x is the root of the weight times a
     1 and the values, and has no further intercept."""
+
+    tail_df: Array | None  # if the weights are summed out
+
+    @property
+    def tails(self) -> Tails | None:
+        if self.tail_df is None:
+            return None
+        return Tails(self.tail_df, len(self.powers), first=1 + self.has_empty_rows)
 
     def features(self, data: Data) -> list[Array]:
         values, ones = data.values, jnp.ones_like(data.values[:1])

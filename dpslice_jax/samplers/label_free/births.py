@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from dpslice_jax import streams
 from dpslice_jax._core import tiles
-from dpslice_jax._core.types import float_type
+from dpslice_jax._core.types import Data, float_type
 from dpslice_jax.families.maths.base import log_member
 from dpslice_jax.samplers.iteration import Iteration
 from dpslice_jax.samplers.label_free.measure import LEAST, Measure
@@ -24,21 +24,28 @@ LARGEST_CHANGE = 6.0
 
 
 def births_and_deaths(
-    stream: Stream, it: Iteration, measure: Measure, log_totals: Array, free: Array, tries: Any
+    stream: Stream,
+    it: Iteration,
+    seeds: Data,
+    measure: Measure,
+    log_totals: Array,
+    free: Array,
+    tries: Any,
 ) -> tuple[Measure, Array]:
-    """The measure after so many tries, and whether it has outgrown the capacity."""
+    """The measure after so many tries, and whether it has outgrown the capacity. The `seeds`
+    are the points in a form that has conjugate formulas."""
     family, rows, backend, slots = it.conjugate, it.rows, it.backend, len(measure.masses)
     for_newborns, for_tries = stream.split(2)
     n = jnp.asarray(rows.n).astype(float_type())
     # Beyond about this mass, a birth would disturb the fit too much to be accepted.
     most = 2 * LEAST + jnp.sqrt(n)
     span = jnp.log(most / LEAST)
-    alone = family.log_join(family.empty_statistics(rows.data), rows.data)
+    alone = family.log_join(family.empty_statistics(seeds), seeds)
     alone = jnp.where(tiles.slots_from(0, rows.padded) < rows.n, alone, jnp.inf)
 
     def newborn(turn: Array) -> Measure:
         for_point, for_atom, for_mass = for_newborns.fold(turn).split(3)
-        point = tiles.window(rows.data, streams.index(for_point, rows.n), 1)
+        point = tiles.window(seeds, streams.index(for_point, rows.n), 1)
         atom = family.draw_atom(for_atom, family.statistics(point, jnp.ones(1, bool)))
         return Measure(LEAST * jnp.exp(streams.uniform(for_mass) * span), atom)
 
@@ -66,6 +73,8 @@ def births_and_deaths(
         sign = jnp.where(born, 1, -1).astype(mass.dtype)
         logs = backend.apart(lambda atom: log_member(family, atom, rows.data), slot, atom)
         change = backend.apart(changes, slot, logs, log_totals, sign * mass)
+        if seeds is not rows.data:
+            logs = backend.apart(lambda atom: log_member(family, atom, seeds), slot, atom)
         over_base = jnp.sum(jnp.exp(logs - alone)) / n  # the proposal's density of the atom
         of_prior = jnp.log(it.process.birth_rate * span / (number * over_base)) - mass
         allowed = (number > 0) & jnp.isfinite(of_prior) & (mass > LEAST) & (mass < most)

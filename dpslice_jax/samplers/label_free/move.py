@@ -9,6 +9,7 @@ from jax import Array, lax
 from dpslice_jax import streams
 from dpslice_jax._backend.gathers import lookup
 from dpslice_jax._core.types import float_type
+from dpslice_jax.families.maths import latent
 from dpslice_jax.samplers.iteration import Allocated, Iteration
 from dpslice_jax.samplers.kernel import Tally, move, step
 from dpslice_jax.samplers.label_free.births import births_and_deaths
@@ -72,9 +73,14 @@ def _moved(stream: Stream, it: Iteration, measure: Measure, free: Array) -> _Mov
     # Chains that run side by side would all wait for the longest path.
     length = 1 if it.backend.is_eager else 0.5 + share
     steps = jnp.ceil(pace.steps(it.rows) * length).astype(jnp.int32)
+    # Drawn weights would hold the shapes of overlapping t clusters, as labels do.
+    seeds = latent.reweighted(it.rows.data, 1)
+    it = it.replace(rows=it.rows.replace(data=latent.reweighted(it.rows.data, None)))
     path = follow_path(for_path, it, measure, free, step_size, steps)
     measure, overflow = path.measure, jnp.array(False)
     if it.process.birth_rate is not None:
         tries = BIRTHS_ON_AN_ACCELERATOR if it.backend.is_eager else BIRTHS_PER_STEP * steps
-        measure, overflow = births_and_deaths(for_births, it, measure, path.log_totals, free, tries)
+        measure, overflow = births_and_deaths(
+            for_births, it, seeds, measure, path.log_totals, free, tries
+        )
     return _Moved(measure, path.accepted, path.chance, overflow)

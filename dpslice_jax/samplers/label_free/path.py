@@ -179,7 +179,7 @@ class _Boxed(NamedTuple):
         blank = tiles.zeros(jax.eval_shape(describe, count, None), len(at.root))
         coefficients, near = _each(it, describe, count, blank)
         return it.backend.expected_sums(
-            chart.features, self.rows, self.background, coefficients, near, count
+            chart.features, self.rows, self.background, coefficients, near, count, chart.tails
         )
 
 
