@@ -1,6 +1,5 @@
 """Ordered levels, as adjacent intervals of a latent column (Kottas, Müller and Quintana, 2005)."""
 
-import itertools
 import numbers
 from typing import Any, NamedTuple
 
@@ -45,13 +44,13 @@ class Levels(NamedTuple):
 
     def codes(self, table: Table, column: int) -> np.ndarray:
         """Each row's level, counted from 0, or -1 if it is missing."""
-        (labels, index), places = table.distinct(column), dict(zip(self.labels, itertools.count()))
-        codes = np.array([*(places.get(label, -2) for label in labels), -1])[index]
+        codes = table.places_among(column, self.labels, unknown=-2, missing=-1)
         if len(rows := np.flatnonzero(codes == -2)):
             raise ValueError(
-                f"Column {table.names[column]!r} has {labels[index[rows[0]]]!r} in row {rows[0]}, "
-                f"which is not among its levels, {some(self.labels, 10)}. If that marks a missing "
-                "value, replace it with NaN. Otherwise list all the levels, as dp.Ordinal([...])."
+                f"Column {table.names[column]!r} has {table.label(rows[0], column)!r} in row "
+                f"{rows[0]}, which is not among its levels, {some(self.labels, 10)}. If that marks "
+                "a missing value, replace it with NaN. Otherwise list all the levels, as "
+                "dp.Ordinal([...])."
             )
         return codes
 

@@ -41,9 +41,7 @@ def with_sites(table: Table, sites: Sites) -> Table:
 def codes_of(known: Sites, labels: Any) -> np.ndarray:
     """Among the data's sites. A missing value, or a label that the data lacks, is a new site."""
     table = labels if isinstance(labels, Table) else _read_labels(labels, "site")
-    found, index = table.distinct(0)
-    place = {label: code for code, label in enumerate(known.labels)}
-    return np.array([*(place.get(label, NEW) for label in found), NEW], np.int32)[index]
+    return table.places_among(0, known.labels, unknown=NEW, missing=NEW).astype(np.int32)
 
 
 def take_from_query(known: Sites | None, x: Any) -> tuple[Any, Sites | None]:

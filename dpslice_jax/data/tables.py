@@ -1,7 +1,7 @@
 """The user's data as a table of numbers, in which NaN is a missing value."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -233,6 +233,17 @@ class Table(NamedTuple):
 
         found = self._replace(values=self.values[index], rest=rest, origin=None, sites=sites)
         return found._replace(bounds=own(self.bounds), errors=own(self.errors), observed_as=None)
+
+    def places_among(
+        self, column: int, known: Iterable[Any], unknown: int, missing: Any
+    ) -> np.ndarray:
+        """Each row's place among the known labels, or one of the two given marks."""
+        (labels, index), places = self.distinct(column), {a: k for k, a in enumerate(known)}
+        return np.array([*(places.get(label, unknown) for label in labels), missing])[index]
+
+    def label(self, row: int, column: int) -> Any:
+        labels, index = self.distinct(column)
+        return labels[index[row]]
 
     def distinct(self, column: int) -> tuple[tuple[Any, ...], np.ndarray]:
         """A column's labels or distinct numbers, and which of them each row has, or -1."""

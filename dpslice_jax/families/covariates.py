@@ -74,11 +74,11 @@ class Coding(NamedTuple):
 def _codes(table: Table, column: int, levels: tuple[Any, ...] | None) -> np.ndarray:
     if not levels:
         return table.values[:, column]
-    (labels, index), places = table.distinct(column), {a: k for k, a in enumerate(levels)}
-    codes = np.array([*(places.get(label, -1) for label in labels), np.nan])[index]
+    codes = table.places_among(column, levels, unknown=-1, missing=np.nan)
     if len(rows := np.flatnonzero(codes < 0)):
         raise ValueError(
-            f"Column {table.names[column]!r} has {labels[index[rows[0]]]!r} in row {rows[0]}, "
-            f"which the data lacked, so it has no coefficient. Give one of {some(levels, 10)}."
+            f"Column {table.names[column]!r} has {table.label(rows[0], column)!r} in row "
+            f"{rows[0]}, which the data lacked, so it has no coefficient. Give one of "
+            f"{some(levels, 10)}."
         )
     return codes

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +12,7 @@ from dpslice_jax._core.types import Atom, Data
 from dpslice_jax.families.maths.base import Likelihood
 from dpslice_jax.samplers import shards
 from dpslice_jax.samplers.grid import grid_step
+from dpslice_jax.samplers.hyperparameters import sum_over_clusters
 from dpslice_jax.samplers.iteration import Iteration, Start
 from dpslice_jax.samplers.kernel import shardable, step
 from dpslice_jax.samplers.latent import each_point
@@ -34,17 +34,11 @@ def learned(family: Likelihood, name: str, *trees: Any) -> list[tuple[Any, ...]]
 def update_df(stream: Stream, it: Iteration) -> Iteration:
     """Those of the inverse Wishart, given the occupied atoms. A learned scale would hold them
     where they are, so it is summed out, and must be drawn next."""
-    number = it.clusters.number
 
     def update(stream: Stream, value: Array, part: Any, atoms: Atom) -> Array:
-        def add(start: Array, width: int, sums: Any) -> Any:
-            each = tiles.mapped(part.df_evidence, tiles.read(atoms, start, width))
-            found = tiles.masked_sum(tiles.slots_from(start, width) < number, each)
-            return jax.tree.map(jnp.add, sums, found)
-
-        d, count = atoms.mean.shape[1], number.astype(value.dtype)
+        d, count = atoms.mean.shape[1], it.clusters.number.astype(value.dtype)
         nothing = jnp.zeros_like(value), jnp.zeros(d, value.dtype)
-        sums = it.backend.for_tiles(number, add, nothing, atoms)
+        sums = sum_over_clusters(it, part.df_evidence, atoms, nothing)
         log_likelihood = functools.partial(part.log_df_likelihood, number=count, sums=sums)
         return grid_step(stream, log_likelihood, part.df, value, count * d * d / 4)
 
