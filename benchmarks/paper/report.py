@@ -16,6 +16,7 @@ MEASURES = {
     "loss": ("expected Binder loss of the Binder estimate", "{:.3f}"),
     "loss_vi": ("expected Binder loss of the VI estimate", "{:.3f}"),
 }
+DATA = {"three": "three clusters", "zipf": "Zipf data", "zipf-wide": "Zipf data, wide base"}
 
 
 def print_tables(results):
@@ -40,7 +41,7 @@ def draw_all(results, folder, largest):
         "zipf-ari": ari_boxes(done),
         "overhead": overhead(largest),
     }.items():
-        figure.savefig(folder / f"{name}.png", dpi=90)
+        figure.savefig(folder / f"{name}.png", dpi=160)
 
 
 def coclustering(results):
@@ -49,14 +50,14 @@ def coclustering(results):
     chosen = {c: r for c, r in results.items() if c.n == n and c.alpha == "random"}
     three, zipf = (
         [
-            (f"{c.sampler}\n{c.data}", r["coclustering"])
+            (f"{c.sampler}\n{DATA[c.data]}", r["coclustering"])
             for c, r in chosen.items()
             if (c.data == "three") == first
         ]
         for first in (True, False)
     )
     for truth in [r["truth"] for c, r in chosen.items() if c.data == "zipf"][:1]:
-        zipf.append(("truth\nzipf", truth[:, None] == truth))
+        zipf.append(("the true clusters\nZipf data", truth[:, None] == truth))
     axes = figure.subplots(2, 6)
     for ax in axes.flat:
         ax.set_axis_off()
@@ -91,7 +92,11 @@ def ari_boxes(results):
                     label=sampler,
                 )
                 ax.set_xticks(range(len(aris)), list(aris))
-        ax.set(title=f"Zipf data, {title}", xlabel="n", ylabel="ARI of single draws")
+        ax.set(
+            title=f"Zipf data, {title}",
+            xlabel="number of points",
+            ylabel="adjusted Rand index of single draws",
+        )
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     return figure
 
@@ -113,8 +118,8 @@ def overhead(largest):
     ax.set(
         xscale="log",
         yscale="log",
-        xlabel="n",
-        ylabel="K - H",
+        xlabel="number of points",
+        ylabel="empty components, K - H",
         title="alpha = 1: means, and 99th percentiles dotted",
     )
     figure.legend(loc="outside right center", frameon=False)

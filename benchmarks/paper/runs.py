@@ -88,7 +88,7 @@ def run(case):
     seconds, posterior = timed_warm(sample, case.iterations)
     summary, estimate = posterior.summary(), posterior.partition("binder")
     # As in the paper, ESS is over the time of the kept half, and a constant H has none.
-    rate = {k: summary.ess[k] / (seconds / 2) * (summary.sd[k] > 0) for k in summary.ess}
+    rate = {k: summary.ess[k] / (seconds / 2) * (summary.sd[k] > 0) for k in summary.sd}
     result = {
         "seconds": 1000 * seconds / case.iterations,
         "likelihood_rate": rate["log_likelihood"],
