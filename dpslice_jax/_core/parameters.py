@@ -140,6 +140,16 @@ class GammaPrior(Prior):
 
     Use it for a process's concentrations, for `kappa` or `scale` of the Normal families, for `df`
     and `tail_df`, and for Poisson's `rate`.
+
+    Args:
+        shape: A positive number.
+        rate: A positive number, which is one over the scale. For a parameter with an entry for each
+            column, either may be a vector.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> dp.DirichletProcess(alpha=dp.GammaPrior(2, 4)).alpha.mean
+        0.5
     """
 
     shape: Parameter
@@ -208,7 +218,17 @@ class ShiftedGamma(Prior):
 
 @dataclasses.dataclass(frozen=True)
 class BetaPrior(Prior):
-    """A Beta prior with mean `a / (a + b)`, for the `discount` of `PitmanYor`."""
+    """A Beta prior with mean `a / (a + b)`, for the `discount` of `PitmanYor`.
+
+    Args:
+        a: The first shape, a positive number.
+        b: The second.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> dp.PitmanYor(discount=dp.BetaPrior(1, 3)).discount.mean
+        0.25
+    """
 
     a: Parameter
     b: Parameter

@@ -53,13 +53,21 @@ class Posterior:
         hyperparameters: The learned parameters of the base measure, and those of the process other
             than alpha, each (chain, draw, ...).
         mixture_size: A `FiniteMixture`'s components, empty ones included, (chain, draw). Else None.
-        converged_for: Whether the chains have settled the "density", "groups" and "clusters".
-        converged: Whether they have settled all three.
         num_iterations: Of each chain, warm-up included. None if its file did not record that.
         acceptance: The share of its proposals that each move accepted.
         method: The sampler that made the draws.
         sites: The labels of the data's sites, or None if the process has none.
         columns: The names of the data's columns, or None if it had none.
+
+    Example:
+        The examples of the methods all use this posterior, of 272 eruptions of Old Faithful.
+
+        >>> import dpslice_jax as dp
+        >>> posterior = dp.sample(0, dp.datasets.faithful())
+        >>> posterior.columns
+        ('eruptions', 'waiting')
+        >>> posterior.num_clusters.shape
+        (4, 1000)
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -77,18 +85,27 @@ class Posterior:
 
     @property
     def converged_for(self) -> dict[str, bool]:
+        """Whether the chains have converged for each of "density", "groups" and "clusters"."""
         return readiness.converged_for(self._fit)
 
     @property
     def converged(self) -> bool:
+        """Whether they have converged for all three."""
         return readiness.converged(self._fit)
 
     def groups(self) -> Self:
-        """The kept draws, with the clusters that form one group joined.
+        """Join the clusters of each draw that form one group.
 
         A mixture covers a skewed or heavy-tailed group with several clusters. In the result,
         `num_clusters`, `labels`, `partition()`, `clusters()`, `predict()` and the pictures are
         about groups. Densities stay the same.
+
+        Returns:
+            A `Posterior` of the draws that kept their labels.
+
+        Example:
+            >>> posterior.groups().partition().max().item() + 1
+            2
         """
         return self if self._fit.groups is not None else type(self)(self._fit.grouped(None))
 
@@ -101,6 +118,15 @@ class Posterior:
         Args:
             site: One of `sites`, or None for a new site. Or a label for each row of the next
                 query, among which one that the data lacks means a new site.
+
+        Returns:
+            A `Posterior` that shares this one's draws.
+
+        Example:
+            >>> wards, stays = ["north", "south"] * 10, [1.0, 9.0, 1.2, 1.1] * 5
+            >>> by_ward = dp.sample(0, stays, process=dp.HierarchicalDP(by=wards))
+            >>> by_ward.at_site("north").density([1.0, 9.0]).argmax().item()
+            0
         """
         return type(self)(by_site.at_site(self._fit, site))
 
@@ -157,7 +183,12 @@ class Posterior:
 def load(path: str | os.PathLike[str], family: Any = None) -> Posterior:
     """Read a posterior that `Posterior.save` wrote. No code in the file is run.
 
-    A file holds no code either. So if the family was `Custom` or your own class, pass it again.
+    Args:
+        path: The file, from this release or an earlier one.
+        family: The family, if it was `families.Custom` or your own class. A file holds no code.
+
+    Returns:
+        The `Posterior`.
 
     Example:
         >>> import dpslice_jax as dp

@@ -122,6 +122,9 @@ def sample(
             whose recorded values are not the true ones. The columns that these name are not
             modelled.
 
+    Returns:
+        A `Posterior`, whose traces are (num_chains, num_samples).
+
     Example:
         >>> import dpslice_jax as dp
         >>> posterior = dp.sample(0, dp.datasets.faithful())

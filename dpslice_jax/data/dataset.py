@@ -8,11 +8,22 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
-    """Data with its column names and credit. `dp.sample` and `np.asarray` take it as it is."""
+    """Data with its column names and credit. `dp.sample` and `np.asarray` take it as it is.
 
-    data: np.ndarray = dataclasses.field(repr=False)  # (n,) or (n, d)
+    Attributes:
+        data: The values, (n, d), or (n,) for one column.
+        columns: Their names.
+        labels: The known groups, (n,), or None.
+        credit: Who collected the data, and where it was published.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> dp.datasets.galaxies().credit[:7]
+        'Postman'
+    """
+
+    data: np.ndarray = dataclasses.field(repr=False)
     columns: tuple[str, ...]
-    # The known groups, if any.
     labels: Annotated[np.ndarray | None, "n"] = dataclasses.field(repr=False)
     credit: str
 

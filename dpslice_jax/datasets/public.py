@@ -17,6 +17,14 @@ def galaxies() -> Dataset:
     """Velocities of 82 galaxies in Corona Borealis, in 1000 km/s.
 
     The 78th value is 26.690, as in MASS, whose manual notes that the survey has 26.960.
+
+    Returns:
+        A `Dataset` whose data is (82,).
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> dp.datasets.galaxies().data.min().item()
+        9.172
     """
     columns, cells = _read("galaxies.csv")
     credit = (
@@ -27,7 +35,16 @@ def galaxies() -> Dataset:
 
 
 def faithful() -> Dataset:
-    """The length of 272 eruptions of Old Faithful and the wait for the next, in minutes."""
+    """The length of 272 eruptions of Old Faithful and the wait for the next, in minutes.
+
+    Returns:
+        A `Dataset` whose data is (272, 2).
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> dp.datasets.faithful().columns
+        ('eruptions', 'waiting')
+    """
     columns, cells = _read("faithful.csv")
     credit = (
         "Härdle (1991), Smoothing Techniques with Implementation in S; Azzalini and Bowman "
@@ -40,6 +57,14 @@ def penguins() -> Dataset:
     """Four measurements of 342 Palmer penguins, with the species as labels.
 
     The source's two penguins with no measurements are left out.
+
+    Returns:
+        A `Dataset` whose data is (342, 4).
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> sorted(set(dp.datasets.penguins().labels.tolist()))
+        ['Adelie', 'Chinstrap', 'Gentoo']
     """
     columns, cells = _read("penguins.csv")
     credit = (
@@ -51,7 +76,16 @@ def penguins() -> Dataset:
 
 
 def motorcycle() -> Dataset:
-    """The acceleration of a head, in g, at 133 times in milliseconds after a simulated crash."""
+    """The acceleration of a head, in g, at 133 times in milliseconds after a simulated crash.
+
+    Returns:
+        A `Dataset` whose data is (133, 2).
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> dp.datasets.motorcycle().columns
+        ('times', 'accel')
+    """
     columns, cells = _read("motorcycle.csv")
     credit = (
         "Schmidt, Mattern and Schüler (1981); Silverman (1985), JRSS B 47, 1-52. From the R "
@@ -61,6 +95,15 @@ def motorcycle() -> Dataset:
 
 
 def rat_tumours() -> Dataset:
-    """The rats with a tumour, and all the rats, in the control groups of 71 experiments."""
+    """The rats with a tumour, and all the rats, in the control groups of 71 experiments.
+
+    Returns:
+        A `Dataset` whose data is (71, 2).
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> dp.datasets.rat_tumours().columns
+        ('tumours', 'rats')
+    """
     columns, cells = _read("rat_tumours.csv")
     return Dataset(cells.astype(float), columns, None, "Tarone (1982), Biometrics 38, 215-220.")

@@ -19,9 +19,17 @@ from dpslice_jax.families.maths.dirichlet import DirichletLikelihood, Probabilit
 
 @dataclasses.dataclass(frozen=True)
 class Bernoulli(DirichletLikelihood, DiscreteColumns):
-    """Independent columns, each with y ~ Bernoulli(p) and p ~ Beta(a, b).
+    """Independent columns of yes or no, each with y ~ Bernoulli(p) and p ~ Beta(a, b).
 
-    Each parameter is a number, or one for each column.
+    Args:
+        a: A positive number, or one for each column.
+        b: The same.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.Bernoulli(a=[1.0, 1.0, 5.0])
+        >>> dp.sample_prior(0, 20, family, num_samples=10).data.shape
+        (10, 20, 3)
     """
 
     role = "yes or no"

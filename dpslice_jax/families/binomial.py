@@ -37,6 +37,12 @@ class Binomial(CountLikelihood, DiscreteColumns):
         b: The same.
         trials: The name or position of a column, or one for each of the others, which is then
             not modelled.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.Binomial(trials="rats")
+        >>> list(dp.sample(0, dp.datasets.rat_tumours(), family).row_parameters())
+        ['probability']
     """
 
     side_field = "trials"

@@ -32,6 +32,13 @@ class Categorical(DirichletLikelihood, DiscreteColumns):
         levels: The possible values: a list for all columns, a number L for 0 to L - 1, or a
             dict of either by column name or position. Default: those in the data, or in a
             pandas categorical's type. A new row with any other is refused.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.Categorical(levels=["red", "green", "blue"])
+        >>> drawn = dp.sample_prior(0, 2, family, given=["red", "blue"])
+        >>> sorted(set(drawn.data.ravel().tolist()))
+        ['blue', 'green', 'red']
     """
 
     role = "categories"

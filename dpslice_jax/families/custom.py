@@ -30,11 +30,6 @@ LEAPFROG_STEPS = 5
 class Custom(Differentiable, Family):
     """Any likelihood, over any pytree of continuous parameters.
 
-        Custom(
-            {"loc": dist.Normal(0, 10), "scale": dist.LogNormal(0, 1)},
-            lambda p: dist.StudentT(4, p["loc"], p["scale"]),
-        )
-
     The data is used as it is, with no change of units. A row is a scalar if the data has one
     column, and otherwise a vector.
 
@@ -52,6 +47,16 @@ class Custom(Differentiable, Family):
         given: Columns that are not modelled, such as a dose. The row's values of them are one more
             argument of `likelihood` or `log_pdf`: a number for one name or position, and for a
             list an array, or a dict if the function asks for them by name.
+
+    Example:
+        >>> import numpyro.distributions as dist
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.Custom(
+        ...     {"loc": dist.Normal(0, 10), "scale": dist.LogNormal(0, 1)},
+        ...     lambda p: dist.Laplace(p["loc"], p["scale"]),
+        ... )
+        >>> sorted(dp.sample_prior(0, 20, family, num_samples=10).atoms)
+        ['loc', 'scale']
     """
 
     atom_type = Position

@@ -29,11 +29,22 @@ from dpslice_jax.families.real import IndependentRealColumns
 class KnownVarianceNormal(IndependentRealColumns):
     """y ~ N(mu, variance), with mu ~ N(prior_mean, prior_variance).
 
-    Columns are independent within a cluster. Each parameter is a number, or one for each
-    column, in the data's units.
+    Columns are independent within a cluster. The defaults are the paper's, and do not adapt to the
+    data.
 
-    `standard_error` names a column, or one for each of the others, which is then not modelled:
-    y ~ N(mu, variance + standard_error^2). With it the variance may be 0.
+    Args:
+        variance: A number, or one for each column, in the data's units.
+        prior_mean: The same.
+        prior_variance: The same.
+        standard_error: The name or position of a column, or one for each of the others, which is
+            then not modelled: y ~ N(mu, variance + standard_error^2). With it the variance may be
+            0.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.KnownVarianceNormal(variance=0.25, prior_variance=9.0)
+        >>> dp.sample_prior(0, 20, family, num_samples=10).data.shape
+        (10, 20)
     """
 
     side_field = "standard_error"

@@ -37,12 +37,20 @@ class Parts(NamedTuple):
 class Mixed(ConjugateFamily):
     """Groups of columns that are independent within a cluster, each with its own family.
 
-        Mixed({"visits": Poisson(), ("height", "weight"): MultivariateNormal()})
+    Of the columns left out, those of text, categories or True and False are `Categorical`, and the
+    rest are `DiagonalNormal`. A part's parameters are named after its first column, as in
+    "height_kappa". A part finds its side columns, such as an exposure, in the whole table, and
+    several parts may share one.
 
-    A key is a column's name or position, or a tuple of them. Of the columns left out, those
-    of text, categories or True and False are `Categorical`, and the rest are `DiagonalNormal`. A
-    part's parameters are named after its first column, as in "height_kappa". A part finds its
-    side columns, such as an exposure, in the whole table, and several parts may share one.
+    Args:
+        parts: A dict from a column's name or position, or a tuple of them, to a conjugate family.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.Mixed({"waiting": dp.families.Poisson()})
+        >>> drawn = dp.sample_prior(0, 272, family, num_samples=10, given=dp.datasets.faithful())
+        >>> sorted(drawn.atoms)
+        ['eruptions_mean', 'eruptions_variance', 'waiting_rate']
     """
 
     parts: tuple[ConjugateFamily, ...]

@@ -33,9 +33,20 @@ TOTAL, COORDINATES, POWER_ROUNDS = "total", 32, 6
 
 @dataclasses.dataclass(frozen=True)
 class Multinomial(DirichletLikelihood, DiscreteColumns):
-    """A row ~ Multinomial(its total, p), with p ~ Dirichlet(concentration).
+    """A row of counts ~ Multinomial(its total, p), with p ~ Dirichlet(concentration).
 
-    The totals are given, not modelled. The concentration is a number, or one for each column.
+    The totals are given, not modelled. The data may be a sparse matrix, such as one of words in
+    documents.
+
+    Args:
+        concentration: A positive number, or one for each column.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> counts = [[3, 0, 1], [0, 5, 2]]
+        >>> drawn = dp.sample_prior(0, 2, dp.families.Multinomial(0.5), given=counts)
+        >>> drawn.data[0].sum(axis=1).astype(int).tolist()
+        [4, 7]
     """
 
     concentration: Parameter = 1.0

@@ -59,6 +59,13 @@ class MultivariateNormal(RealColumns):
         rounding_variance: A covariance that each point adds to its cluster's, so that tied
             values cannot collapse it. Default: found from the data if `scale` is left
             out, and otherwise 0.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.MultivariateNormal(df=6)
+        >>> posterior = dp.sample(0, dp.datasets.faithful(), family)
+        >>> posterior.hyperparameters["scale"].shape
+        (4, 1000, 2)
     """
 
     atom_type: ClassVar[type] = FullAtom

@@ -40,6 +40,12 @@ class DiagonalNormal(IndependentRealColumns):
         rounding_variance: A variance that each point adds to its cluster's, so that tied
             values cannot collapse it. Default: found from the data if `scale` is left
             out, and otherwise 0.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.DiagonalNormal(prior_mean=[0.0, 5.0, 10.0], kappa=0.1)
+        >>> dp.sample_prior(0, 20, family, num_samples=10).data.shape
+        (10, 20, 3)
     """
 
     prior_mean: Parameter = None
@@ -197,9 +203,21 @@ class DiagonalNormal(IndependentRealColumns):
 
 @dataclasses.dataclass(frozen=True)
 class Normal(DiagonalNormal):
-    """One column, with s2 ~ InvGamma(shape, scale) and mu ~ N(prior_mean, s2 / kappa).
+    """One column, with y ~ N(mu, s2), s2 ~ InvGamma(shape, scale) and mu ~ N(prior_mean, s2 /
+    kappa).
 
-    The arguments are those of `DiagonalNormal`.
+    Args:
+        prior_mean: A number, in the data's units. Default: the median.
+        kappa: A number or a `GammaPrior`. Default: learned.
+        shape: A number. Default: 1.5.
+        scale: A number or a `GammaPrior`. Default: learned.
+        rounding_variance: As for `DiagonalNormal`.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.Normal(prior_mean=20.0, kappa=0.05, shape=2.0, scale=1.0)
+        >>> round(dp.sample(0, dp.datasets.galaxies(), family, alpha=1.0).num_clusters.mean())
+        8
     """
 
     def prepare(self, table: Table) -> tuple[Self, Units]:

@@ -37,6 +37,11 @@ class Poisson(CountLikelihood, ConjugateFamily):
             its column's mean, for each unit of exposure.
         exposure: The name or position of a column, or one for each of the others, which is then
             not modelled: y ~ Poisson(r * exposure).
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> list(dp.sample_prior(0, 50, dp.families.Poisson(2.0, 1.0), num_samples=10).atoms)
+        ['rate']
     """
 
     atom_type = Rates

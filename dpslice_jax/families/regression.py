@@ -69,6 +69,13 @@ class LinearRegression(MomentsLikelihood, ConjugateFamily):
         intercept: Whether b has one.
         rounding_variance: As for `Normal`. Default: found from y if `scale` is left out, and
             otherwise 0.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> family = dp.families.LinearRegression(response="waiting")
+        >>> drawn = dp.sample_prior(0, 272, family, num_samples=10, given=dp.datasets.faithful())
+        >>> sorted(drawn.atoms)
+        ['coefficient', 'variance']
     """
 
     atom_type = Line

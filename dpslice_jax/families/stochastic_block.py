@@ -32,9 +32,20 @@ class Within(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class StochasticBlock(Pairwise, Family):
-    """Each pair of blocks has an edge probability p ~ Beta(a, b).
+    """Each pair of blocks of a network has an edge probability p ~ Beta(a, b).
 
     The data is a symmetric matrix of 0 and 1, dense or sparse, whose diagonal is ignored.
+
+    Args:
+        a: A positive number.
+        b: The same.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> cliques = [[i // 5 == j // 5 for j in range(10)] for i in range(10)]
+        >>> labels = dp.sample(0, cliques, dp.families.StochasticBlock()).partition()
+        >>> sorted(labels.tolist())
+        [0, 0, 0, 0, 0, 1, 1, 1, 1, 1]
     """
 
     atom_type = Within

@@ -56,12 +56,22 @@ class StudentT(MultivariateNormal):
     """y ~ t(tail_df, mu, S), with S ~ InvWishart(df, scale) and mu ~ N(prior_mean, S / kappa).
 
     One cluster then covers a group with heavy tails, where Normal clusters need several. It takes
-    one column or many. S is a cluster's "scale_matrix", and its covariance is
-    S * tail_df / (tail_df - 2).
+    one column or many. S is a cluster's "scale_matrix", and its covariance is S * tail_df /
+    (tail_df - 2).
 
     Args:
         tail_df: The degrees of freedom of every cluster: a positive number, or a `GammaPrior` to
-            learn them. The other arguments are those of `MultivariateNormal`, by name.
+            learn them.
+        prior_mean: As for `MultivariateNormal`.
+        kappa: The same.
+        df: The same.
+        scale: The same.
+        rounding_variance: The same.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> sorted(dp.sample_prior(0, 20, dp.families.StudentT(3.0), num_samples=10).atoms)
+        ['mean', 'scale_matrix']
     """
 
     atom_type: ClassVar[type] = TailedAtom

@@ -41,13 +41,26 @@ def at_site(fit: Fit, site: Any) -> Fit:
 def site_weights(
     fit: Fit, level: float = 0.95, *, loss: str = "vi", as_frame: bool = False, x: Any = None
 ) -> Interval | Frame:
-    """The weight of each cluster of `partition(loss)` at each site: `(mean, lower, upper)`.
+    """Under `HierarchicalDP`: the weight of each cluster of `partition` at each site.
 
-    Each is (sites, clusters). What a row lacks of 1 is the weight of clusters not yet seen.
+    What a site's weights lack of 1 is the weight of clusters not yet seen.
 
-    With rows `x`, the weights are those of a new site that has these rows, such as the topics of a
-    new document. If x has the data's column of sites, each label in it is a new site, in the order
-    of their first rows. The clusters stay as they were fitted.
+    Args:
+        level: The probability of the credible intervals.
+        loss: The loss of the point estimate, "vi" or "binder".
+        as_frame: Whether to give a frame.
+        x: The rows of a new site, such as the words of a new document, whose weights are then
+            given. If x has the data's column of sites, each label in it is a new site, in the order
+            of their first rows. The clusters stay as they were fitted.
+
+    Returns:
+        A `results.Interval` of `(mean, lower, upper)`, each (sites, clusters).
+
+    Example:
+        >>> wards, stays = ["north", "south"] * 10, [1.0, 9.0, 1.2, 1.1] * 5
+        >>> by_ward = dp.sample(0, stays, process=dp.HierarchicalDP(by=wards))
+        >>> len(by_ward.site_weights().mean)
+        2
     """
     law, matched, level = _every_site(fit), matches(fit, loss), probability("level", level)
     if x is None:
@@ -61,13 +74,41 @@ def site_weights(
 
 
 def presence(fit: Fit, *, loss: str = "vi", as_frame: bool = False) -> np.ndarray | Frame:
-    """The chance that each site has a row in each cluster, (sites, clusters)."""
+    """Under `HierarchicalDP`: the probability that each site has a row in each cluster.
+
+    Args:
+        loss: The loss of the point estimate, "vi" or "binder".
+        as_frame: Whether to give a frame.
+
+    Returns:
+        The probabilities, (sites, clusters).
+
+    Example:
+        >>> wards, stays = ["north", "south"] * 10, [1.0, 9.0, 1.2, 1.1] * 5
+        >>> by_ward = dp.sample(0, stays, process=dp.HierarchicalDP(by=wards))
+        >>> by_ward.presence()[0, 0].round().item()
+        1.0
+    """
     found = _every_site(fit).presence(matches(fit, loss))
     return _long(fit, {"presence": found}, _sites(fit).labels) if as_frame else found
 
 
 def plot_sites(fit: Fit, *, loss: str = "vi", ax: Axes | None = None) -> Axes:
-    """Each site's mean weights, as a stacked bar. Of many sites, the 40 largest are shown."""
+    """Under `HierarchicalDP`: draw each site's mean weights as a stacked bar.
+
+    Of many sites, the 40 largest are shown.
+
+    Args:
+        loss: The loss of the point estimate, "vi" or "binder".
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> wards, stays = ["north", "south"] * 10, [1.0, 9.0, 1.2, 1.1] * 5
+        >>> ax = dp.sample(0, stays, process=dp.HierarchicalDP(by=wards)).plot_sites()
+    """
     known, weights = _sites(fit), _every_site(fit).weights(matches(fit, loss), 0.95).mean
     shown = np.sort(np.argsort(-np.bincount(known.codes), kind="stable")[:MOST_SITES])
     weights, ax = weights[shown, : len(style.COLOURS)], style.axes(ax)

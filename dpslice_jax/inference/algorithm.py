@@ -61,6 +61,10 @@ def slice_sampler(
         moves: As for `dp.sample`.
         observed_as: As for `dp.sample`. The data then cannot be traced.
 
+    Returns:
+        A BlackJAX `SamplingAlgorithm`. Its `init` gives a `results.State`, and its `step` gives
+        that and a `results.Info`.
+
     Example:
         >>> import jax
         >>> import dpslice_jax as dp

@@ -26,25 +26,38 @@ class ConvergenceWarning(UserWarning):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """Diagnostics of a run. Its statistics are dictionaries, keyed by the name of a trace.
-    R-hat and the effective sample sizes also have the base measure's learned parameters, and
-    "partition" if enough labels were kept.
+    """What `Posterior.summary` returns. Its statistics are dicts, keyed by the name of a trace.
 
-    A trace that is the same constant in all chains has R-hat 1, and every draw counts.
+    R-hat and the effective sample sizes also have the base measure's learned parameters, and
+    "partition" if enough labels were kept. A trace that is the same constant in all chains has
+    R-hat 1, and every draw counts.
+
+    Attributes:
+        mean: The posterior means.
+        mcse: Their Monte Carlo standard errors.
+        sd: The posterior standard deviations.
+        r_hat: The rank-normalised split R-hat.
+        ess: The effective sample size of the bulk.
+        ess_tail: That of the tails.
+        agreement: The mean adjusted Rand index of draws from different chains.
+        agreement_within: The same within chains. The two match if the chains have mixed.
+        problems: A sentence for each way in which the chains disagree.
+        cluster_probabilities: The posterior probability of each number of clusters.
+        size_probabilities: The same for a finite mixture's number of components, or else empty.
+        converged: As in `Posterior`.
+        converged_for: The same.
     """
 
     mean: dict[str, float]
     sd: dict[str, float]
     r_hat: dict[str, float]
-    ess: dict[str, float]  # of the bulk
-    agreement: float  # the mean adjusted Rand index of draws from different chains
-    agreement_within: float  # the same within chains; the two match if the chains have mixed
-    problems: tuple[str, ...]  # empty if the chains agree
-    cluster_probabilities: dict[int, float]  # the posterior of the number of clusters
+    ess: dict[str, float]
+    agreement: float
+    agreement_within: float
+    problems: tuple[str, ...]
+    cluster_probabilities: dict[int, float]
     converged: bool
-    # The same for a finite mixture's number of components, and else empty.
     size_probabilities: dict[int, float] = dataclasses.field(default_factory=dict)
-    # Each mean's Monte Carlo error.
     mcse: dict[str, float] = dataclasses.field(default_factory=dict)
     ess_tail: dict[str, float] = dataclasses.field(default_factory=dict)
     converged_for: dict[str, bool] = dataclasses.field(default_factory=dict)

@@ -56,13 +56,21 @@ _FREE = "free "  # marks the optimiser's entries among the recorded hyperparamet
 
 @dataclasses.dataclass(frozen=True)
 class EmpiricalBayes:
-    """The estimates, in the data's units."""
+    """What `empirical_bayes` returns: the estimates, in the data's units.
+
+    Attributes:
+        alpha: The concentration, to pass to `sample`.
+        family: The family as it was given, with the estimates in place.
+        values: Each learned parameter's estimate, by name.
+        trace: Each one's path, (chain, step, ...).
+        process: The process as it was given, with the estimates in place.
+    """
 
     alpha: float | GammaPrior
-    family: Family  # as it was given, with the estimates in place
-    values: dict[str, float | np.ndarray]  # each learned parameter's estimate
-    trace: dict[str, np.ndarray] = dataclasses.field(repr=False)  # each (chain, step, ...)
-    process: Process | None = None  # as it was given, with the estimates in place
+    family: Family
+    values: dict[str, float | np.ndarray]
+    trace: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    process: Process | None = None
 
 
 @settings.on_the_host()
@@ -98,6 +106,9 @@ def empirical_bayes(
         num_chains: How many chains.
         progress: Whether to show a progress bar.
         process: In place of `alpha`, as for `dp.sample`. Its numbers are starting values too.
+
+    Returns:
+        A `results.EmpiricalBayes`, whose traces are (num_chains, num_steps, ...).
 
     Example:
         >>> import dpslice_jax as dp

@@ -39,10 +39,15 @@ FEWEST_EXPECTED = 20
 
 
 class Check(NamedTuple):
-    """It is true if it has passed."""
+    """What a check of exactness returns. It is true if it has passed.
 
-    p_value: float  # of the hypothesis that the posterior is kept
-    moved: float  # the share of the chains whose partition changed
+    Attributes:
+        p_value: That of the hypothesis that the posterior is left invariant.
+        moved: The share of the chains whose partition changed.
+    """
+
+    p_value: float
+    moved: float
 
     def __bool__(self) -> bool:
         return self.p_value > FALSE_ALARM and self.moved > 0
@@ -70,6 +75,16 @@ def check_enumeration(
         process: With a number for every parameter. Default: `dp.DirichletProcess(1.0)`.
         num_chains: More find a smaller error.
         num_steps: Of each chain.
+
+    Returns:
+        A `Check`. An exact sampler fails it with a probability of 1 in 10,000.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> from dpslice_jax.extend import check_enumeration
+        >>> family = dp.families.KnownVarianceNormal()
+        >>> bool(check_enumeration(0, [-1.0, 0.2, 1.5], family, num_chains=2000))
+        True
     """
     rng, num_chains = generator(key), count("num_chains", num_chains, least=100)
     process = _checked(process)
@@ -107,13 +122,29 @@ def check_drift(
     num_chains: int = 1000,
     num_steps: int = 10,
 ) -> Check:
-    """The joint-distribution test, for any number of rows.
+    """The joint-distribution (Geweke) test, for any number of rows.
 
     Each chain gets its own data from the prior, and starts at the partition that made it. Then no
     feature of the partition, the fit or the process's parameters may drift.
 
-    `n`, `family` and `given` are as for `dp.sample_prior`. The rest are as for `check_enumeration`,
-    but the process's parameters may have priors.
+    Args:
+        key: A JAX key or an int.
+        n: The number of rows.
+        family: A conjugate one, with a number for every parameter.
+        moves: As for `check_enumeration`.
+        process: The same, but its parameters may have priors.
+        given: As for `dp.sample_prior`.
+        num_chains: More find a smaller error.
+        num_steps: Of each chain.
+
+    Returns:
+        A `Check`. An exact sampler fails it with a probability of 1 in 10,000.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> from dpslice_jax.extend import check_drift
+        >>> bool(check_drift(0, 50, dp.families.KnownVarianceNormal(), num_chains=200))
+        True
     """
     rng, num_chains = generator(key), count("num_chains", num_chains, least=100)
     prepared = without_data(count("n", n, least=2), family, _checked(process), given)

@@ -37,14 +37,23 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class PriorDraws:
-    """Independent draws of a partition, its atoms and its data."""
+    """What `sample_prior` returns: independent draws of a partition, its atoms and its data.
 
-    labels: Annotated[np.ndarray, "draw, n"]  # numbered in order of appearance
-    data: np.ndarray  # (draw, n, d), or (draw, n) for one column
-    atoms: dict[str, np.ndarray]  # each (draw, most clusters, ...), NaN past a draw's clusters
+    Attributes:
+        labels: Each row's cluster, numbered in order of appearance, (draw, n).
+        data: The rows, (draw, n, d), or (draw, n) for one column.
+        atoms: The clusters' parameters by name, each (draw, most clusters, ...) and padded with
+            NaN.
+        num_clusters: H, (draw,).
+        alpha: The concentration, (draw,).
+        hyperparameters: The process's other random parameters, such as "discount", each (draw,).
+    """
+
+    labels: Annotated[np.ndarray, "draw, n"]
+    data: np.ndarray
+    atoms: dict[str, np.ndarray]
     num_clusters: Annotated[np.ndarray, "draw"]
     alpha: Annotated[np.ndarray, "draw"]
-    # The process's other random parameters, such as "discount" or "mixture_size", each (draw,).
     hyperparameters: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
@@ -59,13 +68,22 @@ def sample_prior(
     given: Any = None,
     process: Process | None = None,
 ) -> PriorDraws:
-    """Independent, exact draws of n points from a mixture's prior.
+    """Independent, exact draws of n rows from the prior predictive distribution.
 
-    `family`, `alpha` and `process` are as for `dp.sample`. The family's parameters set the number
-    of columns. Those left out take the defaults for columns with median 0 and spread 1.
+    Args:
+        key: A JAX key or an int.
+        n: The number of rows in each draw.
+        family: As for `sample`. Its parameters set the number of columns. Those left out take the
+            defaults for columns with median 0 and spread 1.
+        alpha: As for `sample`.
+        num_samples: The number of draws.
+        given: A table of n rows, like the data. It then sets the columns and the defaults, and
+            supplies what the family does not model: side columns, covariates or totals.
+        process: As for `sample`.
 
-    `given` is a table of n rows, like the data. It sets the columns and the defaults instead,
-    and supplies what the family does not model: side columns, covariates or totals.
+    Returns:
+        A `results.PriorDraws`, whose `data` is (num_samples, n, d), or (num_samples, n) for one
+        column.
 
     Example:
         >>> import dpslice_jax as dp
@@ -124,10 +142,29 @@ def prior_sampler(
     given: Any = None,
     process: Process | None = None,
 ) -> "SamplingAlgorithm":
-    """Algorithm 1 of Franzolini and Gaffi, corrected, as a BlackJAX `SamplingAlgorithm`.
+    """Algorithm 1 of Franzolini and Gaffi, corrected: a Markov chain on the prior.
 
-    It works as `dp.slice_sampler` does, overflow included, and its info also has `data`,
-    drawn for the new state's labels. For independent draws use `dp.sample_prior`.
+    It works as `slice_sampler` does, overflow included. For independent draws use `sample_prior`.
+
+    Args:
+        n: The number of rows.
+        family: As for `sample_prior`.
+        alpha: As for `sample`.
+        capacity: How many components the state has slots for.
+        given: As for `sample_prior`.
+        process: As for `sample`.
+
+    Returns:
+        A BlackJAX `SamplingAlgorithm`. Its `step` gives a `results.State` and a
+        `results.PriorInfo`, which has data drawn for the new labels.
+
+    Example:
+        >>> import jax
+        >>> import dpslice_jax as dp
+        >>> sampler = dp.prior_sampler(20, dp.families.KnownVarianceNormal(), alpha=1.0)
+        >>> state, info = sampler.step(jax.random.key(0), sampler.init([0] * 20))
+        >>> info.data.shape
+        (20,)
     """
     if is_pairwise(family):
         raise TypeError("prior_sampler draws point by point. For a network use dp.sample_prior.")

@@ -41,9 +41,10 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         family: A Normal family to use in place of `covariance_type`.
         loss: The loss of the point estimate, "vi" or "binder".
         random_state: An int, a `RandomState` or None, as elsewhere in scikit-learn.
-
-    The other arguments are those of `dp.sample`, but fewer label draws are kept by default,
-    since predictions cost in proportion to them.
+        keep_labels: As for `dp.sample`. The default is smaller here, since predictions cost in
+            proportion to it.
+        alpha, process, split_merge, init, progress: As for `dp.sample`.
+        num_chains, num_warmup, num_samples, thin, target_ess, max_iterations, until: The same.
 
     Attributes:
         posterior_: The `Posterior`, which has the uncertainty of everything below.
@@ -51,17 +52,29 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         labels_: The point estimate, (n,). On a boundary it may differ from `predict(X)`,
             which treats each row as new.
         n_components_: How many clusters it has.
-        weights_: (n_components_,), summing to 1.
-        means_: (n_components_, d). Here and below, a column with no values has NaN.
-        covariances_: (n_components_, d, d), or (n_components_, d) for "diag".
+        weights_: Their weights, (components,), which sum to 1.
+        means_: Their means, (components, d). Here and below, a column with no values has NaN.
+        covariances_: Their covariances, (components, d, d), or (components, d) for "diag".
         precisions_: Their inverses.
         precisions_cholesky_: Each upper triangular U, where U @ U.T is the precision.
         n_iter_: The iterations of each chain.
         weight_concentration_prior_: The posterior mean of alpha.
         mean_prior_: The base measure's mean, (d,).
-        mean_precision_prior_, mean_precision_: kappa, and that plus each component's size.
-        degrees_of_freedom_prior_, degrees_of_freedom_: The same for df.
+        mean_precision_prior_: The base measure's kappa.
+        mean_precision_: That plus each component's size.
+        degrees_of_freedom_prior_: The base measure's df.
+        degrees_of_freedom_: That plus each component's size.
         covariance_prior_: The base measure's scale. Learned parameters give their posterior mean.
+
+    Example:
+        The examples of the methods use this fit.
+
+        >>> import dpslice_jax as dp
+        >>> from dpslice_jax.interop.sklearn import DirichletProcessMixture
+        >>> X = dp.datasets.faithful().data
+        >>> mixture = DirichletProcessMixture(random_state=0).fit(X)
+        >>> mixture.means_[:2, 0].round().tolist()
+        [4.0, 2.0]
     """
 
     def __init__(
@@ -109,6 +122,19 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Sample the posterior, and find the point estimate.
+
+        Args:
+            X: The data, (n, d), with NaN for a missing value.
+            y: It is ignored.
+
+        Returns:
+            The estimator.
+
+        Example:
+            >>> mixture.fit(X).labels_.shape
+            (272,)
+        """
         options = self.get_params(deep=False)
         kind, loss, family = (options.pop(name) for name in ("covariance_type", "loss", "family"))
         kinds = {
@@ -189,32 +215,100 @@ class DirichletProcessMixture(DensityMixin, BaseEstimator):
         self.covariance_prior_ = np.diag(scale) if self.covariances_.ndim == 2 else scale
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
-        """Fit, and return `labels_`."""
+        """Fit, and return `labels_`.
+
+        Args:
+            X: The data, (n, d).
+            y: It is ignored.
+
+        Returns:
+            Each row's component, (n,).
+
+        Example:
+            >>> mixture.fit_predict(X)[:4].tolist()
+            [0, 1, 0, 1]
+        """
         return self.fit(X).labels_
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likeliest component of each row."""
+        """The most probable component of each row.
+
+        Args:
+            X: New rows, (m, d).
+
+        Returns:
+            The components, (m,).
+
+        Example:
+            >>> mixture.predict([[4.5, 80], [2.0, 55]]).tolist()
+            [0, 1]
+        """
         return self.predict_proba(X).argmax(axis=1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each component, given that the row joins one of them.
 
         `posterior_.predict_proba` also gives the probability of a new cluster.
+
+        Args:
+            X: New rows, (m, d).
+
+        Returns:
+            The probabilities, `(m, n_components_)`.
+
+        Example:
+            >>> mixture.predict_proba([[4.5, 80]])[0, :2].round().tolist()
+            [1.0, 0.0]
         """
         rows = self._rows(X)
         return normalised(log_joint(self.posterior_._fit, rows, self._fitted_loss)[:, :-1])
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log of the posterior mean density at each row."""
+        """The log of the posterior predictive density.
+
+        Args:
+            X: New rows, (m, d).
+
+        Returns:
+            The log density at each, (m,).
+
+        Example:
+            >>> mixture.score_samples([[4.5, 80]]).round().tolist()
+            [-3.0]
+        """
         rows = self._rows(X)
         return self.posterior_.log_density(rows)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean of `score_samples`."""
+        """The mean of `score_samples`.
+
+        Args:
+            X: New rows, (m, d).
+            y: It is ignored.
+
+        Returns:
+            A number, which is higher for a better model.
+
+        Example:
+            >>> round(mixture.score(X))
+            -4
+        """
         return float(self.score_samples(X).mean())
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Rows from the posterior predictive of the occupied clusters, and their components."""
+        """Draw rows from the posterior predictive distribution of the occupied clusters.
+
+        Args:
+            n_samples: The number of rows, m.
+
+        Returns:
+            The rows, (m, d), and their components, (m,).
+
+        Example:
+            >>> rows, components = mixture.sample(5)
+            >>> rows.shape
+            (5, 2)
+        """
         check_is_fitted(self)
         rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31))
         rows, source = predictive_law(self.posterior_._fit).sample(

@@ -23,16 +23,24 @@ def to_arviz(
     posterior_predictive: bool = False,
     num_draws: int | None = None,
 ) -> "DataTree":
-    """The traces as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x).
+    """Export the traces to ArviZ.
 
-    With any argument, the result holds only kept draws.
+    With any argument, the result holds only the draws that kept their labels.
 
     Args:
-        log_likelihood: Whether to add each point's log density under each draw's random
-            measure, for `az.loo`.
-        posterior_predictive: Whether to add a copy of the data from each draw's random measure,
-            for ArviZ's predictive checks. Text is numbered, as in the observed data.
-        num_draws: Use about this many of the kept draws.
+        log_likelihood: Whether to add each point's log density under each draw's random measure,
+            for `az.loo`.
+        posterior_predictive: Whether to add a copy of the data from each draw's random measure, for
+            ArviZ's predictive checks. Text is numbered, as in the observed data.
+        num_draws: Use about this many of the kept draws, to save time. Default: all.
+
+    Returns:
+        An `InferenceData` under ArviZ 0.23, or a `DataTree` under 1.x. Its arrays are (chain, draw,
+        ...).
+
+    Example:
+        >>> posterior.to_arviz().posterior["num_clusters"].shape
+        (4, 1000)
     """
     table, pointwise, predictive = fit.table, log_likelihood, posterior_predictive
     # ArviZ reserves the plain name.

@@ -19,31 +19,54 @@ from dpslice_jax.posterior.readiness import rests_on
 
 
 def partition(fit: Fit, loss: str = "vi") -> np.ndarray:
-    """The clustering of least posterior expected loss, (n,), numbered from the largest down.
+    """The point estimate of the clustering, which has the least posterior expected loss.
 
-    A row with no values at all is put in the largest cluster.
+    It comes from a local search, and may be a clustering that no chain visited. A row with no
+    values at all is put in the largest cluster.
 
     Args:
-        loss: "vi", the variation of information, or "binder", which counts misplaced
-            pairs and tends to set doubtful points apart in small clusters.
+        loss: "vi", the variation of information, or "binder", which counts misplaced pairs and
+            tends to set doubtful points apart in small clusters.
+
+    Returns:
+        Each row's cluster, (n,). Clusters are numbered from 0, the largest first.
+
+    Example:
+        >>> posterior.partition()[:4].tolist()
+        [0, 1, 0, 1]
     """
     return estimate(fit, loss)[0].copy()
 
 
 def certainty(fit: Fit, loss: str = "vi") -> np.ndarray:
-    """How surely each point belongs to its cluster of `partition(loss)`, (n,).
+    """How surely each row belongs to its cluster of `partition`.
 
-    It is the share of draws in which the point's companions come mainly from that cluster.
+    Args:
+        loss: The loss of the point estimate, "vi" or "binder".
+
+    Returns:
+        The share of draws in which the row's companions come mainly from that cluster, (n,).
+
+    Example:
+        >>> posterior.certainty().shape
+        (272,)
     """
     return uncertainty.certainty(fit.kept(), *estimate(fit, loss))
 
 
 def coclustering(fit: Fit, rows: Any = None, *, max_rows: int = 10_000) -> np.ndarray:
-    """The probability that each two points share a cluster, (m, m) in float32.
+    """The posterior similarity matrix: the probability that each two rows share a cluster.
 
     Args:
-        rows: The points to compare, as indices, a mask or a slice. Default: all.
+        rows: The m rows to compare, as indices, a mask or a slice. Default: all.
         max_rows: More are refused, since m rows take 4 m^2 bytes.
+
+    Returns:
+        The probabilities, (m, m), in float32.
+
+    Example:
+        >>> posterior.coclustering([0, 1]).round(1).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
     n = fit.partitions.labels.shape[2]
     try:
@@ -63,14 +86,39 @@ def coclustering(fit: Fit, rows: Any = None, *, max_rows: int = 10_000) -> np.nd
 
 
 def credible_ball(fit: Fit, level: float = 0.95, *, loss: str = "vi") -> uncertainty.CredibleBall:
-    """How far from `partition(loss)` the posterior reaches, with partitions at its edge."""
+    """The credible ball of Wade and Ghahramani (2018) around `partition`.
+
+    Args:
+        level: The posterior probability that the ball holds.
+        loss: The loss of the point estimate, "vi" or "binder". It is the ball's distance too.
+
+    Returns:
+        A `results.CredibleBall`, with its radius and partitions at its edge, each (n,).
+
+    Example:
+        >>> ball = posterior.credible_ball(0.9)
+        >>> ball.radius > 0, ball.horizontal.shape
+        (True, (272,))
+    """
     level = probability("level", level)
     return uncertainty.credible_ball(fit.kept(), *estimate(fit, loss), loss, level)
 
 
 def clusters(fit: Fit, level: float = 0.95, *, loss: str = "vi") -> ClusterTable:
-    """Each cluster of `partition(loss)`: its size, weight and parameters, with credible
-    intervals."""
+    """The size, weight and parameters of each cluster of `partition`, with credible intervals.
+
+    Args:
+        level: The probability of the credible intervals.
+        loss: The loss of the point estimate, "vi" or "binder".
+
+    Returns:
+        A `results.ClusterTable`, which prints as a table. Its arrays are (clusters, ...).
+
+    Example:
+        >>> mean, lower, upper = posterior.groups().clusters().parameters["mean"]
+        >>> mean[:, 0].round().tolist()  # the minutes of a long and a short eruption
+        [4.0, 2.0]
+    """
     level, rng = probability("level", level), np.random.default_rng(0)
     best, matched = estimate(fit, loss)[0], matches(fit, loss)
     if fit.site is None:
@@ -81,7 +129,20 @@ def clusters(fit: Fit, level: float = 0.95, *, loss: str = "vi") -> ClusterTable
 
 
 def edge_probabilities(fit: Fit, *, num_draws: int = 200) -> np.ndarray:
-    """For `StochasticBlock`: the posterior mean chance of an edge between two nodes, (n, n)."""
+    """For `families.StochasticBlock`: the posterior mean probability of each edge.
+
+    Args:
+        num_draws: Use about this many of the kept draws.
+
+    Returns:
+        The probabilities, (n, n).
+
+    Example:
+        >>> cliques = [[i // 5 == j // 5 for j in range(10)] for i in range(10)]
+        >>> network = dp.sample(0, cliques, dp.families.StochasticBlock())
+        >>> network.edge_probabilities()[0, [1, 9]].round().tolist()
+        [1.0, 0.0]
+    """
     if not is_pairwise(fit.family):
         raise TypeError("edge_probabilities is for a network. Sample with StochasticBlock.")
     rows, adjacency = fit.kept(num_draws).label_rows(), fit.table.values

@@ -29,11 +29,20 @@ SHOWN_CLUSTERS, SHOWN_ROWS = 8, 24
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class ClusterTable:
-    """The clusters of a point estimate. The first axis of every array runs over them."""
+    """What `Posterior.clusters` returns. The first axis of every array runs over the clusters.
+
+    Attributes:
+        size: The rows in each cluster, (clusters,).
+        weight: An `Interval` for each cluster's weight in the population.
+        parameters: An `Interval` for each of the family's parameters, such as "mean" and
+            "variance".
+        columns: The names of the data's columns.
+        level: The probability of the credible intervals.
+    """
 
     size: np.ndarray
     weight: Interval
-    parameters: dict[str, Interval]  # such as "mean" and "variance"
+    parameters: dict[str, Interval]
     columns: tuple[str, ...]
     level: float
     _entries: dict[str, tuple[str, ...]]  # the names along each parameter's axes
@@ -44,7 +53,15 @@ class ClusterTable:
         return len(self.size)
 
     def to_pandas(self) -> "DataFrame":
-        """A frame with a row for each cluster and quantity."""
+        """The table as a pandas frame.
+
+        Returns:
+            A frame with a row for each cluster and quantity, and the interval in its columns.
+
+        Example:
+            >>> list(posterior.clusters().to_pandas().columns)
+            ['size', 'mean', 'lower', 'upper']
+        """
         pandas = require("pandas", "pandas")
         every = {"weight": self.weight} | by_entry(self.parameters, self._entries)
         rows = [

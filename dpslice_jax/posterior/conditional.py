@@ -27,10 +27,10 @@ BLOCK = 64
 
 
 class Conditional:
-    """The law of one column given each of some rows. `Posterior.conditional` makes one.
+    """What `Posterior.conditional` returns: the distribution of one column given each of m rows.
 
-    Each answer is `(mean, lower, upper)` over draws of the random measure. Its argument has one
-    value for all the rows or one for each, or any number if there is one row.
+    Each answer is an `Interval` over draws of the random measure. Its argument has one value for
+    all the rows or one for each, or any number of values if there is one row.
     """
 
     def __init__(self, rng: np.random.Generator, fit: Predictive, rows: Table, column: int) -> None:
@@ -49,7 +49,20 @@ class Conditional:
         self._levels = fit.support.levels(column) if fit.support else None
 
     def density(self, y: Any, level: float = 0.95) -> Interval:
-        """The density at y, which for a discrete column is its probability."""
+        """The conditional density, which for a discrete column is a probability.
+
+        Args:
+            y: Values of the column.
+            level: The probability of the credible intervals.
+
+        Returns:
+            An `Interval` whose arrays are (m,), or have an entry for each value if there is one
+            row.
+
+        Example:
+            >>> posterior.conditional([2.0], "waiting").density([55, 80]).mean.argmax().item()
+            0
+        """
         fit, column, measures = self._fit, self._column, self._measures
         values = read_rows(fit.family, fit.table, y, (column,))
 
@@ -63,7 +76,19 @@ class Conditional:
         return self._over(len(values.values), at, level)
 
     def cdf(self, y: Any, level: float = 0.95) -> Interval:
-        """The probability of y or less."""
+        """The conditional probability of y or less.
+
+        Args:
+            y: Values of the column.
+            level: The probability of the credible intervals.
+
+        Returns:
+            An `Interval`, shaped as for `density`.
+
+        Example:
+            >>> posterior.conditional([2.0, 4.5], "waiting").cdf(68).mean.round().tolist()
+            [1.0, 0.0]
+        """
         name = self._rows.names[self._column]
         y = self._levels.top(y, name) if self._levels else _numbers("x", y)
         if self._support:
@@ -75,7 +100,19 @@ class Conditional:
         )
 
     def quantile(self, q: Any, level: float = 0.95) -> Interval:
-        """The least value whose cdf reaches q."""
+        """The conditional quantile, which is the least value whose cdf reaches q.
+
+        Args:
+            q: Shares between 0 and 1.
+            level: The probability of the credible intervals.
+
+        Returns:
+            An `Interval`, shaped as for `density`.
+
+        Example:
+            >>> posterior.conditional([4.5], "waiting").quantile(0.5).mean.round(-1).tolist()
+            [80.0]
+        """
         q = _numbers("q", q)
         if not ((q > 0) & (q < 1)).all():
             raise ValueError(f"q must lie between 0 and 1, such as 0.9, but is {q}.")
@@ -91,7 +128,18 @@ class Conditional:
         return Interval(*map(self._levels.at, found)) if self._levels else found
 
     def mean(self, level: float = 0.95) -> Interval:
-        """The mean, in the data's units."""
+        """The conditional mean, which is the regression curve.
+
+        Args:
+            level: The probability of the credible intervals.
+
+        Returns:
+            An `Interval` whose arrays are (m,).
+
+        Example:
+            >>> posterior.conditional([4.5], "waiting").mean().mean.round(-1).tolist()
+            [80.0]
+        """
         return self._over(
             1, lambda rows, _: self._means(*self._mixture(rows)), level, unbounded=True
         )

@@ -21,15 +21,22 @@ ROW_VALUES, ATOM_VALUES, DRAWN_VALUES = 2 * 10**8, 2**18, 2**22
 
 
 def density(fit: Fit, x: Any, *, columns: Any = None, num_draws: int | None = None) -> np.ndarray:
-    """The posterior mean density at each row of x, (m,).
+    """The posterior predictive density, which is the posterior mean of the mixture's density.
 
     For discrete columns it is a probability, and for a regression it is that of y given x.
 
     Args:
-        x: Rows of shape (m, d), or (m,) for one column. Labelled ones are matched by label, and
-            missing values are summed out.
+        x: Rows of shape (m, d), or (m,) for one column. A frame or a dict is matched to the data by
+            its labels, and missing values are summed out.
         columns: Names or positions. The density is their marginal, and x holds only them.
         num_draws: Use about this many of the kept draws, to save time. Default: all.
+
+    Returns:
+        The density at each row, (m,).
+
+    Example:
+        >>> posterior.density([55, 67, 80], columns="waiting").argsort().tolist()
+        [1, 0, 2]
     """
     return np.exp(log_density(fit, x, columns=columns, num_draws=num_draws))
 
@@ -37,7 +44,22 @@ def density(fit: Fit, x: Any, *, columns: Any = None, num_draws: int | None = No
 def log_density(
     fit: Fit, x: Any, *, columns: Any = None, num_draws: int | None = None
 ) -> np.ndarray:
-    """The log of `density`, which stays finite where that underflows."""
+    """The log of `density`, which stays finite where that underflows.
+
+    Its mean over held-out rows is the log score, by which models can be compared.
+
+    Args:
+        x: New rows, as for `density`.
+        columns: As for `density`.
+        num_draws: Use about this many of the kept draws, to save time. Default: all.
+
+    Returns:
+        The log density at each row, (m,).
+
+    Example:
+        >>> posterior.log_density({"eruptions": 4.5, "waiting": 80}).round().tolist()
+        [-3.0]
+    """
     predictive = predictive_law(fit, columns, num_draws)
     return predictive.log_density(fit.rows(x, predictive.columns))
 
@@ -51,10 +73,24 @@ def density_band(
     num_draws: int | None = None,
     key: Key = 0,
 ) -> Interval:
-    """The posterior mean density with a pointwise credible band: `(mean, lower, upper)`.
+    """The posterior mean density with a pointwise credible band.
 
-    The band comes from draws of the random measure, unoccupied mass included, which
-    `key` seeds. The other arguments are those of `density`.
+    The band comes from draws of the random measure, unoccupied mass included.
+
+    Args:
+        x: New rows, as for `density`.
+        level: The probability of the band at each row.
+        columns: As for `density`.
+        num_draws: Use about this many of the kept draws, to save time. Default: all.
+        key: A JAX key or an int, which seeds the draws of the random measure.
+
+    Returns:
+        A `results.Interval` of `(mean, lower, upper)`, each (m,).
+
+    Example:
+        >>> mean, lower, upper = posterior.density_band([55, 80], columns="waiting")
+        >>> ((lower < mean) & (mean < upper)).tolist()
+        [True, True]
     """
     level, rng = probability("level", level), generator(key)
     predictive = predictive_law(fit, columns, num_draws)
@@ -67,9 +103,20 @@ def density_band(
 def sample_predictive(
     fit: Fit, key: Key, num_samples: int = 1000, *, as_frame: bool = False
 ) -> np.ndarray | Frame:
-    """Independent new rows from the posterior predictive: (m, d), or (m,) for one column.
+    """Independent new rows from the posterior predictive distribution.
 
-    With `as_frame`, each column has the type that it came in, so one of integers is rounded.
+    Args:
+        key: A JAX key or an int.
+        num_samples: The number of rows, m.
+        as_frame: Whether to give a frame. Each column then has the type that it came in, so one of
+            integers is rounded.
+
+    Returns:
+        The rows, (m, d), or (m,) for one column.
+
+    Example:
+        >>> posterior.sample_predictive(1, 500).shape
+        (500, 2)
     """
     rows, _ = one_measure(fit).sample(generator(key), count("num_samples", num_samples))
     return new_frame(fit.table, fit.support, rows) if as_frame else new_array(fit.table, rows)

@@ -35,10 +35,18 @@ def row_parameters(
     This is the shrunken rate of each hospital, or the effect in each study.
 
     Args:
-        level: Of the credible intervals.
-        num_draws: Use about this many of the kept draws. Default: up to 4,000, by the size.
-        draws: Give `{name: (chain, draw, n, ...)}` in place of `{name: (mean, lower, upper)}`.
-        as_frame: Give the means and intervals as a frame with the data's index.
+        level: The probability of the credible intervals.
+        num_draws: Use about this many of the kept draws. Default: 200 to 4,000, fewer on large
+            data.
+        draws: Whether to give the draws, each (chain, draw, n, ...), in place of intervals.
+        as_frame: Whether to give the means and intervals as a frame with the data's index.
+
+    Returns:
+        A dict from each parameter's name to a `results.Interval`, whose arrays are (n, ...).
+
+    Example:
+        >>> posterior.row_parameters()["mean"].lower.shape
+        (272, 2)
     """
     level, size = probability("level", level), fit.partitions.labels.shape[2] * fit.atom_size
     kept = fit.kept(afforded(num_draws, ROW_VALUES / size), atoms=True)
@@ -58,10 +66,23 @@ def row_parameters(
 def outlier_scores(
     fit: Fit, level: float = 0.95, *, num_draws: int | None = None, as_frame: bool = False
 ) -> Interval | Frame:
-    """How unusual each row is: minus its log density given all the other rows.
+    """How unusual each row is: minus the log of its leave-one-out predictive density.
 
-    It gives `(mean, lower, upper)`, each (n,). A row that scores 5 more than another was
-    e^5 times less to be expected. Compare rows that have the same missing values.
+    A row that scores 5 more than another was e^5 times less to be expected. Compare only rows that
+    have the same missing values.
+
+    Args:
+        level: The probability of the credible intervals.
+        num_draws: Use about this many of the kept draws. Default: 200 to 4,000, fewer on large
+            data.
+        as_frame: Whether to give a frame with the data's index.
+
+    Returns:
+        A `results.Interval` of `(mean, lower, upper)`, each (n,).
+
+    Example:
+        >>> posterior.outlier_scores().mean.shape
+        (272,)
     """
     size = fit.partitions.labels.shape[2] * fit.partitions.num_clusters.mean()
     law = predictive_law(fit.at(None), None, afforded(num_draws, ROW_VALUES / size))

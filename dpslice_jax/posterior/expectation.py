@@ -40,11 +40,25 @@ def expectation(
     num_draws: int | None = None,
     key: Key = 0,
 ) -> Interval:
-    """The population's mean of any function of a row: `(mean, lower, upper)`.
+    """The population's mean of any function of a row, with a credible interval.
 
-    The function takes rows like those of `sample_predictive`, and gives a value or an array for
-    each. The mean under each random measure comes from thousands of rows drawn from it. The
-    estimate is the average of those means, unless a few would rule it: see `Interval`.
+    The mean under each draw of the random measure comes from thousands of rows drawn from it.
+
+    Args:
+        function: It takes rows like those of `sample_predictive`, and gives a number or an array
+            for each.
+        level: The probability of the credible intervals.
+        num_draws: Use about this many of the kept draws. Default: 200 to 4,000, fewer on large
+            data.
+        key: A JAX key or an int, which seeds the draws of the random measure.
+
+    Returns:
+        A `results.Interval`, whose arrays have the shape of the function's value for one row.
+
+    Example:
+        >>> share = posterior.expectation(lambda rows: rows[:, 1] > 60, num_draws=100)
+        >>> round(float(share.mean), 1)
+        0.7
     """
     size = rows_for_a_mean(fit.partitions.labels.shape[2])
     law = for_measures(fit, afforded(num_draws, DRAWN_VALUES / size))

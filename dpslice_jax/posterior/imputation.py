@@ -31,15 +31,25 @@ Filled: TypeAlias = "np.ndarray | Frame"
 
 
 def impute(fit: Fit, key: Key | None = None, num_draws: int | None = None) -> Filled | list[Filled]:
-    """The data with its missing values filled, in its own type and with its index.
+    """Fill in the missing data, once or for multiple imputation.
 
     With no argument each missing value gets its best guess: the posterior mean of a number, the
-    likeliest category, or the median of a count or of a bounded column. With `key` the missing
-    values are one draw from the posterior. With `num_draws` it gives a list of so many, for
-    multiple imputation.
+    most probable category, or the median of a count or of a bounded column.
 
     Censored values are filled too, within their bounds, and values with errors give way to the true
     ones. A missing value stays if its column is empty, or its row lacks what the family is given.
+
+    Args:
+        key: A JAX key or an int. With it, the missing values are a draw from the posterior.
+        num_draws: Give a list of so many drawn tables.
+
+    Returns:
+        The data in its own type and shape and with its index, or a list of such tables.
+
+    Example:
+        >>> incomplete = dp.sample(0, [1.0, 1.4, None, 0.7, 1.1])
+        >>> [table[:2] for table in incomplete.impute(1, num_draws=2)]
+        [[1.0, 1.4], [1.0, 1.4]]
     """
     number = None if key is None else 1
     number = number if num_draws is None else count("num_draws", num_draws)

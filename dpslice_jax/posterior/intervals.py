@@ -18,6 +18,11 @@ class Interval(NamedTuple):
     new cluster is rare, but may lie any distance out. Where a few such draws would rule the
     average, the quantity is that of the clusters that hold data. If a few draws rule that too,
     `mean` is its posterior median.
+
+    Attributes:
+        mean: The posterior mean.
+        lower: The lower end, in the same shape.
+        upper: The upper end.
     """
 
     mean: np.ndarray

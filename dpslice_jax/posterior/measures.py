@@ -20,14 +20,18 @@ class RandomMeasure:
     The occupied clusters come first. The unoccupied mass follows as sticks with atoms from the base
     measure, of which the last takes the 1e-4 of it or less that is left. Then weights are 0.
     Under Pitman-Yor, what 32 sticks leave is shared by equal atoms that give it its variance.
+
+    Attributes:
+        weights: The weights, (draw, component). Each row sums to 1.
+        atoms: The components' parameters by name, each (draw, component, ...).
+        num_clusters: How many of the components are occupied, (draw,).
+        rest: The weight of the others, (draw,).
     """
 
-    # Each row sums to 1.
     weights: Annotated[np.ndarray, "draw, component"] = dataclasses.field(repr=False)
-    atoms: dict[str, np.ndarray] = dataclasses.field(repr=False)  # each (draw, component, ...)
-    # How many are occupied.
+    atoms: dict[str, np.ndarray] = dataclasses.field(repr=False)
     num_clusters: Annotated[np.ndarray, "draw"] = dataclasses.field(repr=False)
-    rest: Annotated[np.ndarray, "draw"] = dataclasses.field(repr=False)  # the others' weight
+    rest: Annotated[np.ndarray, "draw"] = dataclasses.field(repr=False)
 
 
 class Measures(NamedTuple):

@@ -19,7 +19,21 @@ from dpslice_jax.posterior.response import regression_interval
 
 
 def random_measure(fit: Fit, key: Key = 0, num_draws: int | None = None) -> measures.RandomMeasure:
-    """Draws of the mixing measure: its `weights`, `atoms`, `num_clusters` and `rest`."""
+    """Posterior draws of the mixing measure G, as weights and atoms.
+
+    Args:
+        key: A JAX key or an int, which seeds the unoccupied components.
+        num_draws: Use about this many of the kept draws. Default: 200 to 4,000, fewer on large
+            data.
+
+    Returns:
+        A `results.RandomMeasure`, whose arrays are (draw, component, ...).
+
+    Example:
+        >>> measure = posterior.random_measure(num_draws=100)
+        >>> sorted(measure.atoms), measure.weights[0].sum().round(3).item()
+        (['covariance', 'mean'], 1.0)
+    """
     law = for_measures(fit, num_draws)
     return measures.Measures.draw(generator(key), law).padded(law)
 
@@ -33,9 +47,23 @@ def cdf(
     num_draws: int | None = None,
     key: Key = 0,
 ) -> Interval:
-    """The share of the population at or below each x: `(mean, lower, upper)`.
+    """The cumulative distribution function of one column, with credible intervals.
 
-    `columns` picks one column, if the data has several. `key` seeds the random measures.
+    Args:
+        x: A value, or m of them.
+        level: The probability of the credible intervals.
+        columns: The column's name or position, if the data has several.
+        num_draws: Use about this many of the kept draws. Default: 200 to 4,000, fewer on large
+            data.
+        key: A JAX key or an int, which seeds the draws of the random measure.
+
+    Returns:
+        A `results.Interval` for the share of the population at or below each value. Its arrays are
+        (m,).
+
+    Example:
+        >>> posterior.cdf([60, 100], columns="waiting").mean.round(1).tolist()
+        [0.3, 1.0]
     """
     return _marginal(fit, columns, num_draws, key).cdf(x, level)
 
@@ -49,7 +77,23 @@ def quantile(
     num_draws: int | None = None,
     key: Key = 0,
 ) -> Interval:
-    """The population's quantile at each share q. The other arguments are those of `cdf`."""
+    """The quantiles of one column in the population, with credible intervals.
+
+    Args:
+        q: A share between 0 and 1, or m of them.
+        level: The probability of the credible intervals.
+        columns: The column's name or position, if the data has several.
+        num_draws: Use about this many of the kept draws. Default: 200 to 4,000, fewer on large
+            data.
+        key: A JAX key or an int, which seeds the draws of the random measure.
+
+    Returns:
+        A `results.Interval` of `(mean, lower, upper)`, each (m,).
+
+    Example:
+        >>> posterior.quantile(0.5, columns="eruptions").mean.round().tolist()
+        [4.0]
+    """
     return _marginal(fit, columns, num_draws, key).quantile(q, level)
 
 
@@ -62,14 +106,23 @@ def conditional(
     num_draws: int | None = None,
     key: Key = 0,
 ) -> Conditional:
-    """The law of one column given each row of x, with `mean`, `quantile`, `cdf` and `density`.
+    """The conditional distribution of one column, given each row of the others.
 
     Args:
-        x: Rows of the other columns. Missing values are summed out.
+        x: Rows of the other columns, as for `density`. Missing values are summed out.
         response: The column's name or position.
         given: The columns that x holds, if not all the others.
-        num_draws: Use about this many of the kept draws.
-        key: It seeds the random measures.
+        num_draws: Use about this many of the kept draws. Default: 200 to 4,000, fewer on large
+            data.
+        key: A JAX key or an int, which seeds the draws of the random measure.
+
+    Returns:
+        A `results.Conditional`, which has the methods `mean`, `quantile`, `cdf` and `density`.
+
+    Example:
+        >>> law = posterior.conditional([2.0, 4.5], "waiting")
+        >>> law.cdf(68).mean.round().tolist()
+        [1.0, 0.0]
     """
     column, table = _one_column(fit, response, "response"), fit.table
     others = tuple(j for j in table.positions(given) if j != column)
@@ -89,11 +142,23 @@ def predict_response(
     response: Any = None,
     as_frame: bool = False,
 ) -> Interval | Frame:
-    """The predictive `(mean, lower, upper)` of one column at each row of the others.
+    """Predict one column from the others, with a prediction interval for a new value.
 
-    `response` names that column, which a `LinearRegression` knows. The interval is for a new
-    value, and comes from draws that `key` seeds. `conditional` gives its whole law, with the
-    mean's uncertainty.
+    `conditional` gives the whole distribution, and a credible interval for its mean.
+
+    Args:
+        x: Rows of the other columns, as for `density`.
+        level: The probability of the prediction intervals.
+        key: A JAX key or an int, which seeds the draws that the intervals come from.
+        response: The column's name or position. A `families.LinearRegression` knows its own.
+        as_frame: Whether to give a frame with the index of x.
+
+    Returns:
+        A `results.Interval` of `(mean, lower, upper)`, each (m,).
+
+    Example:
+        >>> posterior.predict_response([4.5], response="waiting").mean.round(-1).tolist()
+        [80.0]
     """
     level, line = probability("level", level), getattr(fit.family, "response", None)
     if response is None and line is None:

@@ -17,10 +17,21 @@ MOST_UNSCREENED, SCREENING_DRAWS, SURE = 4096, 100, 0.9
 
 
 def predict(fit: Fit, x: Any, *, loss: str = "vi") -> np.ndarray:
-    """The likeliest cluster of `partition(loss)` for each new row, or -1 for a new cluster.
+    """The most probable cluster of `partition` for each new row.
 
-    Of more than 4,096 rows, one that 100 draws give a cluster with a chance of 0.9 gets it.
+    Of more than 4,096 rows, one that 100 draws give a cluster with a probability of 0.9 gets it.
     The others, and those that seem new, are judged by all the draws.
+
+    Args:
+        x: New rows, as for `density`.
+        loss: The loss of the point estimate, "vi" or "binder".
+
+    Returns:
+        Each row's cluster, (m,), or -1 if a new cluster is the most probable.
+
+    Example:
+        >>> posterior.predict([[4.5, 80], [2.0, 55]]).tolist()
+        [0, 1]
     """
     predictive, matched = predictive_law(fit), matches(fit, loss)
     rows = fit.rows(x, predictive.columns)
@@ -35,9 +46,19 @@ def predict(fit: Fit, x: Any, *, loss: str = "vi") -> np.ndarray:
 def predict_proba(
     fit: Fit, x: Any, *, loss: str = "vi", as_frame: bool = False
 ) -> np.ndarray | Frame:
-    """The probability that each new row joins each cluster of `partition(loss)`.
+    """The probability that each new row joins each cluster of `partition`.
 
-    The last column is that of a new cluster, so the shape is (m, clusters + 1).
+    Args:
+        x: New rows, as for `density`.
+        loss: The loss of the point estimate, "vi" or "binder".
+        as_frame: Whether to give a frame with the index of x.
+
+    Returns:
+        The probabilities, (m, clusters + 1). The last column is that of a new cluster.
+
+    Example:
+        >>> posterior.groups().predict_proba([[4.5, 80]]).round(1).tolist()
+        [[1.0, 0.0, 0.0]]
     """
     rows = fit.rows(x, predictive_law(fit).columns)
     chances = normalised(log_joint(fit, rows, loss))
@@ -46,9 +67,19 @@ def predict_proba(
 
 
 def to_frame(fit: Fit, x: Any = None, *, loss: str = "vi") -> Frame:
-    """Each row's `cluster` and `certainty`, with the data's index.
+    """The clustering as a frame, of the input's library and with its index.
 
-    For new rows x, each one's predicted `cluster` and its `log_density`, with their index.
+    Args:
+        x: New rows, as for `density`. Default: the data.
+        loss: The loss of the point estimate, "vi" or "binder".
+
+    Returns:
+        Each row's "cluster" and "certainty", (n, 2). For new rows, the predicted "cluster" and the
+        "log_density", (m, 2).
+
+    Example:
+        >>> list(posterior.to_frame().columns)
+        ['cluster', 'certainty']
     """
     if x is None:
         found = {"cluster": partition(fit, loss), "certainty": certainty(fit, loss)}

@@ -48,7 +48,18 @@ def converged(fit: Fit) -> bool:
 
 
 def summary(fit: Fit) -> diagnostics.Summary:
-    """R-hat, effective sample sizes and the chains' agreement. It warns if they disagree."""
+    """The convergence diagnostics: R-hat, effective sample sizes and Monte Carlo errors.
+
+    It warns if the chains disagree.
+
+    Returns:
+        A `results.Summary`, which prints as a table.
+
+    Example:
+        >>> summary = posterior.summary()
+        >>> summary.r_hat["num_clusters"] < 1.05 and summary.ess["num_clusters"] > 100
+        True
+    """
     found = summarised(fit)
     diagnostics.warn_of(found.problems)
     return found

@@ -33,7 +33,14 @@ Header = dict[str, Any]
 
 
 def save(fit: Fit, path: archives.Name) -> None:
-    """Write one file, the data included, for `dp.load`. A failed save leaves the old file."""
+    """Write the posterior to one file, the data included, for `dp.load`.
+
+    Args:
+        path: The file. If the save fails, any old file there is left as it was.
+
+    Example:
+        >>> posterior.save("faithful.dp")
+    """
     draws, family, units, table = fit.draws, fit.family, fit.units, fit.table
     observation, support = table.observed_as, fit.support and fit.support._replace(ordinals=())
     table = observation.source if observation else table

@@ -13,14 +13,22 @@ class CredibleBall:
     """The smallest ball around a point estimate that holds `level` of the posterior.
 
     The bounds, of Wade and Ghahramani (2018), are label draws inside the ball.
+
+    Attributes:
+        level: The posterior probability that it holds.
+        radius: The variation of information in bits, or Binder's loss as a share of all pairs.
+        centre: The point estimate, (n,).
+        upper: The farthest draw among those with the fewest clusters, (n,).
+        lower: The farthest among those with the most clusters, (n,).
+        horizontal: The farthest of all, (n,).
     """
 
     level: float
-    radius: float  # VI in bits, or Binder's loss as a share of all pairs
+    radius: float
     centre: np.ndarray = dataclasses.field(repr=False)
-    upper: np.ndarray = dataclasses.field(repr=False)  # the farthest with the fewest clusters
-    lower: np.ndarray = dataclasses.field(repr=False)  # the farthest with the most clusters
-    horizontal: np.ndarray = dataclasses.field(repr=False)  # the farthest of all
+    upper: np.ndarray = dataclasses.field(repr=False)
+    lower: np.ndarray = dataclasses.field(repr=False)
+    horizontal: np.ndarray = dataclasses.field(repr=False)
 
 
 def credible_ball(

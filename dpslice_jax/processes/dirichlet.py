@@ -101,8 +101,14 @@ class DirichletProcess(Process):
 def alpha_prior(expected_clusters: float, n: int, *, shape: float = 2.0) -> GammaPrior:
     """The Gamma prior on alpha under which n rows have so many clusters on average.
 
-    A larger `shape` holds alpha more firmly. Small clusters count too, so expect more clusters
-    than groups.
+    Args:
+        expected_clusters: The prior mean of the number of clusters. Small clusters count too, so
+            expect more clusters than groups.
+        n: The number of rows.
+        shape: The prior's shape. A larger one holds alpha more firmly.
+
+    Returns:
+        A `GammaPrior`, to pass as `alpha`.
 
     Example:
         >>> import dpslice_jax as dp

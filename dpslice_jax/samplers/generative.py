@@ -21,12 +21,19 @@ from dpslice_jax.samplers.state import Model, State
 
 
 class PriorInfo(NamedTuple):
-    """As the slice sampler's info, with data drawn for the new state's labels."""
+    """What one step of `prior_sampler` did.
+
+    Attributes:
+        overflow: As in `Info`.
+        num_clusters: The same.
+        num_components: The same.
+        data: Rows drawn for the new state's labels, (n, d), or (n,) for one column.
+    """
 
     overflow: Array
     num_clusters: Array
     num_components: Array
-    data: Array  # (n, d), or (n,) for one column
+    data: Array
 
 
 def step(

@@ -91,7 +91,15 @@ class Start(Record):
 
 
 class Iteration(Start):
-    """With its partition counted, and the weights integrated out. This is what a move takes."""
+    """An iteration with its clusters counted and the weights integrated out, which a move takes.
+
+    Attributes:
+        clusters: Their `labels`, `number`, `counts` and sufficient `statistics`, all padded.
+        rows: The number of points, `n`, and their `data` in working units, with the points on the
+            last axis.
+        conjugate: The family, with its learned parameters in place.
+        process: The process, likewise.
+    """
 
     clusters: Clusters
     # Given the clusters and atoms, which a step sets as it draws those.

@@ -20,7 +20,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Tally(NamedTuple):
-    """What a move did in one iteration."""
+    """What a move did in one iteration.
+
+    Attributes:
+        tried: The number of its proposals.
+        accepted: The number that were accepted.
+    """
 
     tried: Array
     accepted: Array
@@ -31,12 +36,19 @@ class Tally(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Step(Generic[F]):
-    """Its name picks its random stream, so it must be the only one of that name in a kernel."""
+    """One step of a kernel, as `step` and `move` make it.
+
+    Attributes:
+        name: It picks the step's random stream, so no other step of a kernel may have it.
+        run: The function, from a stream and an iteration to the iteration further on.
+        is_move: Whether `run` returns a `Tally` beside the iteration.
+        shardable: Whether it is right when the rows are split over devices.
+    """
 
     name: str
-    run: F  # from a stream and one phase of the iteration, to that phase or a later one
-    is_move: bool = False  # if so, `run` returns a `Tally` beside the iteration
-    shardable: bool = False  # whether it is right when the rows are split over devices
+    run: F
+    is_move: bool = False
+    shardable: bool = False
 
     def __call__(self, stream: Stream, iteration: Start) -> tuple[Any, Tally | None]:
         def run(backend: Backend, stream: Stream, given: Start) -> Any:
@@ -50,12 +62,42 @@ class Step(Generic[F]):
 
 
 def step(run: F) -> Step[F]:
-    """Make a step of a function, under its name."""
+    """Make a step of a function, under its name.
+
+    Args:
+        run: A function from a stream and an `Iteration` to a new `Iteration`.
+
+    Returns:
+        A `Step`, which a process may list in its `ProcessSteps`.
+
+    Example:
+        >>> from dpslice_jax.extend import step
+        >>> @step
+        ... def keep_parameters(stream, it):
+        ...     return it
+        >>> keep_parameters.name
+        'keep_parameters'
+    """
     return Step(run.__name__, run)
 
 
 def move(run: F) -> Step[F]:
-    """The same for one that reports its acceptance, which `posterior.acceptance` then shows."""
+    """Make a move of a function. Its acceptance rate then shows in `Posterior.acceptance`.
+
+    Args:
+        run: A function from a stream and an `Iteration` to a new `Iteration` and a `Tally`.
+
+    Returns:
+        A `Step`, to list in the `moves` of `dp.sample`.
+
+    Example:
+        >>> from dpslice_jax.extend import metropolis, move
+        >>> @move
+        ... def stay(stream, it):
+        ...     return metropolis(stream, it, it.clusters.labels)
+        >>> stay.is_move
+        True
+    """
     return Step(run.__name__, run, is_move=True)
 
 

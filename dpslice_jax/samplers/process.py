@@ -27,12 +27,20 @@ A = TypeVar("A", bound=AnyArray)
 
 
 class ProcessSteps(NamedTuple):
-    """The places in the slice sampler where a process may put steps of its own."""
+    """The places in the slice sampler where a process may put steps of its own.
 
-    first: "tuple[Step, ...]"  # once the clusters have been counted
-    update: "Step"  # of its parameters, after the moves
+    Attributes:
+        first: Steps to make once the clusters have been counted.
+        update: The update of the process's parameters, after the moves.
+        slices: The draw of the slice variables.
+        sticks: The step that adds the empty components which the slices can reach.
+        allocate: The draw of the labels.
+    """
+
+    first: "tuple[Step, ...]"
+    update: "Step"
     slices: "Step"
-    sticks: "Step"  # adds the empty components that the slices can reach
+    sticks: "Step"
     allocate: "Step"
 
 

@@ -62,7 +62,15 @@ class Tuning(NamedTuple):
 
 
 class State(Record):
-    """The state of one chain. Under vmap, each array gains a leading axis."""
+    """The state of one chain. Under `vmap`, each array gains a leading axis.
+
+    Its fields other than these are internal.
+
+    Attributes:
+        labels: Each row's cluster, (n,). They may skip numbers.
+        alpha: The concentration.
+        capacity: The most components that it has room for.
+    """
 
     labels: Annotated[Array, "n"]  # int32; each point's slot. It may run on into the padding, as -1
     alpha: Annotated[Array, "()"]
@@ -89,13 +97,19 @@ class Info(NamedTuple):
 
     As in the paper, H is counted before the points are reallocated, so H, K and the
     log-likelihood describe the same draw.
+
+    Attributes:
+        overflow: If true, the state is unchanged. Call `grow`, and repeat the step with the same
+            key.
+        num_clusters: H, the number of occupied clusters.
+        num_components: K, the components that the step needed. After an overflow it is an estimate.
+        log_likelihood: That of the data in its own units, given the labels and atoms.
     """
 
-    # If true the state is unchanged: grow it and repeat the key.
     overflow: Annotated[Array, "()"]
-    num_clusters: Annotated[Array, "()"]  # H
-    num_components: Annotated[Array, "()"]  # K; after an overflow, an estimate of it
-    log_likelihood: Annotated[Array, "()"]  # of the data, given the labels and atoms
+    num_clusters: Annotated[Array, "()"]
+    num_components: Annotated[Array, "()"]
+    log_likelihood: Annotated[Array, "()"]
 
 
 class Draw(NamedTuple):
@@ -173,10 +187,22 @@ def with_capacity(state: State, capacity: int) -> State:
 
 
 def grow(state: State) -> State:
-    """Double the padding of a state, or of a vmapped batch of states. Call it outside jit.
+    """Make room for more components after an overflow. Call it outside `jit`.
 
-    After an overflow, grow the state and repeat the step *with the same key*. A fresh key
-    would throw away the draws that need many components, and bias the chain.
+    Then repeat the step *with the same key*. A fresh key would throw away the draws that need many
+    components, and bias the chain.
+
+    Args:
+        state: That of `slice_sampler` or `prior_sampler`, or a vmapped batch of them.
+
+    Returns:
+        The same state or batch, with twice the capacity.
+
+    Example:
+        >>> import dpslice_jax as dp
+        >>> state = dp.slice_sampler(dp.datasets.galaxies(), capacity=32).init([0] * 82)
+        >>> dp.grow(state).capacity
+        64
     """
     return with_capacity(state, 2 * state.capacity)
 

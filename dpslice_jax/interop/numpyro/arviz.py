@@ -42,6 +42,14 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = True, num_draws: int | None = 
         mcmc: An `MCMC` or a `GrowingMCMC` that has run `DPSlice`.
         log_likelihood: Whether to add each observation's, with the labels summed out, for `az.loo`.
         num_draws: Use about this many draws, evenly spaced. Default: all.
+
+    Returns:
+        An `InferenceData` under ArviZ 0.23, or a `DataTree` under 1.x. Its arrays are (chain, draw,
+        ...).
+
+    Example:
+        >>> to_arviz(mcmc).log_likelihood["y"].shape  # of the run under DPSlice
+        (1, 300, 90)
     """
     fit = Finished.of(mcmc)
     chains, draws = fit.shape

@@ -43,6 +43,21 @@ class DPSlice(MCMCKernel):
         **options: `step_size`, `adapt_step_size`, `adapt_mass_matrix`, `dense_mass`,
             `inverse_mass_matrix`, `regularize_mass_matrix`, `target_accept_prob` or
             `max_tree_depth`, as for `NUTS`. With `dp_effects`, the target is 0.95 by default.
+
+    Example:
+        The examples of the other NumPyro functions use this run.
+
+        >>> import jax, numpyro
+        >>> import dpslice_jax as dp
+        >>> from dpslice_jax.interop.numpyro import DPSlice, GrowingMCMC, dp_mixture
+        >>> def model(y):
+        ...     sigma = numpyro.sample("sigma", numpyro.distributions.HalfNormal(2.0))
+        ...     dp_mixture("y", dp.families.KnownVarianceNormal(sigma**2, 0.0, 9.0), obs=y)
+        >>> y = dp.datasets.three_clusters(0, 90).data
+        >>> mcmc = GrowingMCMC(DPSlice(model), num_warmup=200, num_samples=300, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), y)
+        >>> mcmc.get_samples()["y_labels"].shape
+        (300, 90)
     """
 
     def __init__(

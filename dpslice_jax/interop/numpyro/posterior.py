@@ -47,6 +47,13 @@ def from_numpyro(mcmc: Any, name: str, *, bandwidth: float | None = None) -> Pos
         name: The name that the model gives the process.
         bandwidth: That kernel's standard deviation: a number, or one for each value of an effect.
             Default: half the posterior standard deviation of a typical group's effect.
+
+    Returns:
+        A `dp.Posterior`.
+
+    Example:
+        >>> from_numpyro(mcmc, "y").density([-3.0, 0.0, 3.0]).shape  # of the run under DPSlice
+        (3,)
     """
     fit = Finished.of(mcmc)
     if name not in fit.processes:

@@ -21,10 +21,25 @@ from dpslice_jax.interop.numpyro.transition import NUTS_FIELDS, DPSliceState
 class GrowingMCMC(MCMC):
     """As NumPyro's `MCMC`, for a `DPSlice` kernel, with no limit on the components.
 
-    When an iteration overflows, it doubles the capacity and repeats that iteration from the
-    same state: the same key, and the same NUTS adaptation. So the capacity never changes the
-    draws. Its chains share a CPU's cores, or run side by side on an accelerator, so
-    `chain_method`, `progress_rate` and `jit_model_args` are accepted but change nothing.
+    When an iteration overflows, it doubles the capacity and repeats that iteration from the same
+    state: the same key, and the same NUTS adaptation. So the capacity never changes the draws. Its
+    methods and properties are those of `MCMC`.
+
+    Args:
+        sampler: A `DPSlice`.
+        num_warmup: Iterations that tune NUTS, and are discarded.
+        num_samples: Iterations after those.
+        num_chains: They share a CPU's cores, or run side by side on an accelerator.
+        thinning: Keep one draw in so many.
+        progress_bar: Whether to show one.
+        postprocess_fn: As for `MCMC`.
+        chain_method: It is accepted, and changes nothing.
+        progress_rate: The same.
+        jit_model_args: The same.
+
+    Example:
+        >>> mcmc.get_samples(group_by_chain=True)["sigma"].shape  # of the run under DPSlice
+        (1, 300)
     """
 
     def __init__(

@@ -39,12 +39,22 @@ ROLE = "dp_slice"
 
 
 class Mixture(NamedTuple):
-    """Under `DPSlice`, the rest of the model may use these only in `numpyro.deterministic`."""
+    """What `dp_mixture` returns.
 
-    value: Array  # the rows, observed or drawn. Any site may use observed ones
-    labels: Annotated[Array, "n"]  # from 0 to H - 1
-    num_clusters: Annotated[Array, "()"]  # H
-    atoms: dict[str, Array]  # each (slots, ...), and NaN from H on
+    Under `DPSlice`, the rest of the model may use all but observed rows only in
+    `numpyro.deterministic`.
+
+    Attributes:
+        value: The rows, observed or drawn, (n,) or (n, d).
+        labels: Each row's cluster, from 0 to H - 1, (n,).
+        num_clusters: H.
+        atoms: The clusters' parameters by name, each (slots, ...) and NaN from H on.
+    """
+
+    value: Array
+    labels: Annotated[Array, "n"]
+    num_clusters: Annotated[Array, "()"]
+    atoms: dict[str, Array]
 
 
 @settings.standard()
@@ -79,6 +89,9 @@ def dp_mixture(
         observed_as: As for `dp.sample`, with `obs` as it was recorded. The site then holds only the
             modelled columns, and drawn rows are true values. Default cutpoints give a standard
             Normal's levels equal shares.
+
+    Returns:
+        A `Mixture`, whose `value` is (n,) or (n, d).
 
     Example:
         >>> import jax, numpyro
@@ -150,7 +163,7 @@ def dp_effects(
 ) -> Array | dict[str, Array]:
     """Random effects of `size` groups from a Dirichlet process, so that groups share values.
 
-    Returns each group's value, (size, ...), for the model to use in its own likelihood. Each
+    The model uses the groups' values in its own likelihood. Each
     term of the model may involve at most one group's value; `DPSlice` refuses it otherwise. It
     adds the sites `name`, `name_labels`, `name_atoms` and `name_num_clusters`.
 
@@ -161,6 +174,18 @@ def dp_effects(
         alpha: A number, another site's value, or a `GammaPrior`.
         size: The number of groups. Under `Predictive`, any beyond the fitted ones are new.
         process: In place of `alpha`, such as `dp.PitmanYor()` or `dp.FiniteMixture()`.
+
+    Returns:
+        Each group's value, (size, ...), or a dict of those.
+
+    Example:
+        >>> import jax, numpyro
+        >>> import numpyro.distributions as dist
+        >>> def model():
+        ...     intercepts = dp_effects("intercept", dist.Normal(0, 2), size=8)
+        ...     numpyro.sample("y", dist.Normal(intercepts, 1))
+        >>> numpyro.infer.Predictive(model, num_samples=3)(jax.random.key(0))["intercept"].shape
+        (3, 8)
     """
     family = Effects(base)
     example = np.zeros((1, 1))

@@ -31,7 +31,19 @@ COPIES, MOST_COPIED, MOST_ENTRIES = 100, 2000, 7
 def plot_check(
     fit: Fit, column: Any = None, *, prior: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """One column of up to 2,000 rows, beside 100 copies from the posterior or the prior."""
+    """Draw a predictive check: one column of up to 2,000 rows, beside 100 simulated copies.
+
+    Args:
+        column: A name or a position. Default: the first modelled column.
+        prior: Whether the copies come from the prior, and not from the posterior.
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = posterior.plot_check("waiting")
+    """
     (x,) = style.pick(fit, column, 1, style.of_kind(fit, "real", "discrete"))
     if x.kind == "given":
         raise ValueError(f"Column {x.name!r} is given, so it is not simulated. Pick another.")
@@ -81,7 +93,17 @@ def plot_check(
 
 
 def plot_num_clusters(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The posterior of H, and of a finite mixture's size beside it."""
+    """Draw the posterior of the number of clusters, and of a finite mixture's size beside it.
+
+    Args:
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = posterior.plot_num_clusters()
+    """
     ax, trace = style.axes(ax), fit.partitions.num_clusters
     sizes = fit.hyperparameters.get(SIZE)
     largest = trace.max() if sizes is None else max(trace.max(), int(np.quantile(sizes, 0.999)))
@@ -117,8 +139,19 @@ def plot_num_clusters(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_trace(fit: Fit, name: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
-    """Each chain's "log_likelihood", "num_clusters", "num_components", "alpha", or one of
-    `hyperparameters`."""
+    """Draw a trace plot, with a line for each chain.
+
+    Args:
+        name: "log_likelihood", "num_clusters", "num_components", "alpha", or a key of
+            `hyperparameters`.
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = posterior.plot_trace("alpha")
+    """
     every = fit.traces
     if name not in every:
         raise ValueError(f"name must be one of {some(list(every), 20)}, but is {name!r}.")

@@ -20,7 +20,20 @@ if TYPE_CHECKING:
 def plot_density(
     fit: Fit, columns: Any = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The density and its band, in one column or two. Default: the first two real ones."""
+    """Draw the density of one column or two, with its credible band, over the data.
+
+    Args:
+        columns: One or two names or positions. Default: the first two columns of real numbers.
+        level: The probability of the pointwise band.
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> posterior.plot_density("waiting").get_xlabel()
+        'waiting'
+    """
     level = probability("level", level)
     default = style.of_kind(fit, "real") or style.of_kind(fit, "discrete")[:1]
     shown = style.pick(fit, columns, 2, default)
@@ -101,9 +114,21 @@ def _contours(ax: Any, band: Any, first: Column, second: Column, level: float) -
 def plot_response(
     fit: Fit, x: Any, response: Any, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The mean of one column against another, with its band and that of a new value.
+    """Draw the mean of one column against another, with credible and prediction bands.
 
     Other columns are summed out, or held at their medians if they are given.
+
+    Args:
+        x: The name or position of the column along the horizontal axis.
+        response: That of the column to predict.
+        level: The probability of the pointwise bands.
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = posterior.plot_response("eruptions", "waiting")
     """
     level = probability("level", level)
     along, column = x, response

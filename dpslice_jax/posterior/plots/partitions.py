@@ -149,9 +149,20 @@ def _moments(fit: Fit, table: ClusterTable, column: Column) -> tuple[str, int] |
 def plot_clusters(
     fit: Fit, columns: Any = None, *, loss: str = "vi", ax: Axes | None = None
 ) -> Axes:
-    """The point estimate in one column or two, with 90% ellipses or a regression's lines.
+    """Draw `partition` in one column or two, with 90% ellipses or a regression's lines.
 
     Doubtful points are smaller and paler. Of many points, 5,000 are shown.
+
+    Args:
+        columns: One or two names or positions. Default: the first two.
+        loss: The loss of the point estimate, "vi" or "binder".
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = posterior.plot_clusters(["eruptions", "waiting"])
     """
     x, *second = style.pick(fit, columns, 2, _default_pair(fit))
     estimate, ax = _Estimate(fit, loss), style.axes(ax)
@@ -180,7 +191,18 @@ def _default_pair(fit: Fit) -> list[int]:
 
 
 def plot_pairs(fit: Fit, columns: Any = None, *, loss: str = "vi") -> np.ndarray:
-    """`plot_clusters` for each pair of up to 8 columns. It returns a grid of axes."""
+    """Draw `plot_clusters` for each pair of columns.
+
+    Args:
+        columns: Up to 8 names or positions. Default: the first 8.
+        loss: The loss of the point estimate, "vi" or "binder".
+
+    Returns:
+        A grid of axes, as a two-dimensional array.
+
+    Example:
+        >>> grid = posterior.plot_pairs()
+    """
     shown = style.pick(fit, columns, MOST_PAIRED)
     estimate, d = _Estimate(fit, loss, style.MOST_POINTS // 2), len(shown)
     size, rows = max(1.6 * d, 3.5), estimate.rows
@@ -236,7 +258,19 @@ def _histograms(ax: Any, estimate: _Estimate, column: Column) -> None:
 def plot_coclustering(
     fit: Fit, *, loss: str = "vi", max_rows: int = 1000, ax: Axes | None = None
 ) -> Axes:
-    """The co-clustering matrix, ordered by cluster, of at most `max_rows` points."""
+    """Draw the posterior similarity matrix, with the rows in order of their clusters.
+
+    Args:
+        loss: The loss of the point estimate, "vi" or "binder".
+        max_rows: Of more rows, a sample of this size is shown.
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = posterior.plot_coclustering()
+    """
     most = count("max_rows", max_rows)
     labels, ax = clustering.partition(fit, loss), style.axes(ax)
     order = np.lexsort((-clustering.certainty(fit, loss), labels))

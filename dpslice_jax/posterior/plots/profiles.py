@@ -17,8 +17,19 @@ MOST_PANELS, PANELS_ACROSS, MOST_CLUSTERS, MOST_LEVELS = 20, 4, 10, 10
 def plot_profiles(
     fit: Fit, columns: Any = None, *, level: float = 0.95, loss: str = "vi"
 ) -> np.ndarray:
-    """Each cluster's means, rates and shares of categories, in a panel for each of up to 20
-    columns. It returns a grid of axes."""
+    """Draw each cluster's means, rates or shares of categories, in a panel for each column.
+
+    Args:
+        columns: Up to 20 names or positions. Default: the first 20.
+        level: The probability of the credible intervals.
+        loss: The loss of the point estimate, "vi" or "binder".
+
+    Returns:
+        A grid of axes, as a two-dimensional array.
+
+    Example:
+        >>> grid = posterior.plot_profiles()
+    """
     level = probability("level", level)
     shown = style.pick(fit, columns, MOST_PANELS)
     table = clustering.clusters(fit, level, loss=loss)

@@ -19,16 +19,23 @@ if TYPE_CHECKING:
 def plot_survival(
     fit: Fit, column: Any = None, *, by: Any = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The chance of exceeding each value, with its credible band, over the Kaplan-Meier curve.
+    """Draw the survival curve with its credible band, over the Kaplan-Meier curve.
 
     Where values are censored on the left or within intervals, that curve is Turnbull's.
 
     Args:
-        column: Default: the first censored one, or else the first of real numbers.
+        column: A name or a position. Default: the first censored column, or else the first of real
+            numbers.
         by: A column with a few distinct values, each of which gets a curve. Other columns are
             summed out, or held at their medians if they are given.
-        level: Of the pointwise band.
-        ax: Where to draw. Default: a new figure.
+        level: The probability of the pointwise band.
+        ax: The Matplotlib axes to draw in. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = posterior.plot_survival("waiting")
     """
     level, table = probability("level", level), fit.table
     censored = [j for j, own in enumerate(table.bounds or ()) if own is not None]

@@ -25,6 +25,23 @@ def metropolis(
         labels: Like `it.clusters.labels`, with -1 on the padding. `it.clusters.number` is the first
             label that is not in use.
         log_proposal_ratio: The log chance of proposing the way back, less that of the way there.
+
+    Returns:
+        The iteration with the proposed or the old clusters, and a `Tally`.
+
+    Example:
+        >>> from dpslice_jax import streams
+        >>> from dpslice_jax.extend import metropolis, move
+        >>> @move
+        ... def swap(stream, it):  # two points trade clusters, which is symmetric
+        ...     for_points, for_test = stream.split(2)
+        ...     (i, j), old = streams.index(for_points, it.rows.n, (2,)), it.clusters.labels
+        ...     return metropolis(for_test, it, old.at[i].set(old[j]).at[j].set(old[i]))
+        >>> import dpslice_jax as dp
+        >>> from dpslice_jax.extend import check_enumeration
+        >>> family = dp.families.KnownVarianceNormal()
+        >>> bool(check_enumeration(0, [-1.0, 0.2, 1.5], family, moves=[swap]))
+        True
     """
     proposed = recounted(it, it.family, labels, None)
     after, before = (
