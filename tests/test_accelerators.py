@@ -14,6 +14,7 @@ from dpslice_jax._backend import dense
 from dpslice_jax._backend.dense import DENSE
 from dpslice_jax.inference.chunk import run_chunk
 from dpslice_jax.inference.methods import choose_kernel, for_paths
+from dpslice_jax.inference.model import build_model, read_data
 from dpslice_jax.inference.starts import initial_states
 from dpslice_jax.samplers.clusters import relabel
 from dpslice_jax.samplers.kernel import Kernel, Tally, move, repeated
@@ -23,6 +24,7 @@ from tests import exact
 from tests.cases import CASES, PRIOR, alone, assert_same, prepare, quick, run, truth
 from tests.drift import default_model, keeps_the_joint
 from tests.incomplete import INCOMPLETE
+from tests.processes.cases import PROCESSES
 from tests.samplers import test_network as network
 
 MODELS = {
@@ -49,6 +51,16 @@ def exported(function, *arguments):
     return text
 
 
+def exported_products(model, method, moves):
+    """The matrix products in the exported loop of two chains."""
+    states, _ = initial_states(np.zeros((2, model.rows.n), np.int32), model, 16, None, 9, 1)
+    kernel = choose_kernel(method, moves, model)
+    chunk = functools.partial(run_chunk, DENSE, kernel=kernel, most_kept=2)
+    root, span = Stream(np.zeros(2, np.uint32)), (np.int32(0), np.int32(4), np.zeros(4, bool))
+    text = exported(chunk, root, np.arange(2, dtype=np.int32), states, model, *span)
+    return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+
+
 @pytest.mark.gammas_at_once
 @pytest.mark.slow_except("slice-large")
 @pytest.mark.parametrize(
@@ -66,20 +78,19 @@ def exported(function, *arguments):
     ],
 )
 def test_every_kernel_exports_with_full_precision_products(method, name, moves):
-    model, _, table, _ = prepare(*MODELS[name], PRIOR)
-    model = for_paths(model) if method == "slice" and moves else model
-    states, _ = initial_states(np.zeros((2, len(table.values)), np.int32), model, 16, None, 9, 1)
-    chunk = functools.partial(
-        run_chunk,
-        DENSE,
-        kernel=choose_kernel(method, moves, model),
-        most_kept=2,
-    )
-    root, span = Stream(np.zeros(2, np.uint32)), (np.int32(0), np.int32(4), np.zeros(4, bool))
-    text = exported(chunk, root, np.arange(2, dtype=np.int32), states, model, *span)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    model = prepare(*MODELS[name], PRIOR).model
+    products = exported_products(for_paths(model) if moves else model, method, moves)
     assert len(products) > 1 or name != "large"
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+@pytest.mark.gammas_at_once
+@pytest.mark.parametrize("name", ["pitman-yor", "finite", "hierarchical"])
+def test_so_does_that_of_every_process(name):
+    (data, family), process = MODELS["known"], PROCESSES[name]
+    model = build_model(read_data(data, family, process), family, process).model
+    assert all("HIGHEST" in line for line in exported_products(model, "slice", True))
 
 
 def test_chains_side_by_side_make_a_rare_move_in_the_same_iterations():

@@ -150,7 +150,7 @@ def test_lowered_for_a_gpu_effects_have_full_precision_and_no_sums_that_race(mon
     kernel = DPSlice(with_a_product)
     leaves, tree = jax.tree.flatten(kernel.init(jax.random.PRNGKey(0), 10))
     step = jax.jit(lambda *a: jax.tree.leaves(kernel.sample(jax.tree.unflatten(tree, a), (), {})))
-    text = jax.export.export(step, platforms=["cuda"])(*leaves).mlir_module()
+    text = jax.export.export(step, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
     sums = re.findall(r'stablehlo.scatter".*\n.*\n.*stablehlo.add .*f32', text)

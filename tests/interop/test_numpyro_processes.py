@@ -146,7 +146,7 @@ def test_the_kernel_exports_with_no_call_to_the_host():
     def step(*leaves):
         return jax.tree.leaves(kernel.sample(jax.tree.unflatten(tree, leaves), (DATA,), {}))
 
-    text = jax.export.export(jax.jit(step), platforms=["cuda"])(*leaves).mlir_module()
+    text = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text
 
 
