@@ -11,10 +11,19 @@ PYTEST := $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 # Only the modules that are imported get compiled, and each only once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-backend test-lowest lint
+.PHONY: demo docs figures test test-all test-backend test-lowest lint
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
+
+# A warning or a dead link fails the build. The site starts at build/site/index.html.
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs \
+		--doctree-dir build/doctrees . build/site
+
+# The pictures of the manual, and the outputs of the notebooks.
+figures: $(VENV)/.test
+	$(BIN)/python examples/figures.py
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
@@ -40,6 +49,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra that has been installed.
-$(VENV)/.plot $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.plot $(VENV)/.test $(VENV)/.docs $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(PINS:%='%')
 	touch $@

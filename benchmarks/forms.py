@@ -1,21 +1,23 @@
-"""What the array form of each operation gains over the other two, where a CPU must use that form.
+"""What the array form costs, and what each of its operations gains over those of the other forms.
 
-Run: python -m benchmarks.forms [operations]
+Run: python -m benchmarks.forms [whole] [operations]
 
-That is on an unknown jaxlib, for a likelihood that one function cannot hold, and in a program that
-the user shards or exports. Each figure is the time of an iteration with one operation in another
-form, over that with its own.
+A CPU uses that form on an unknown jaxlib, for a likelihood that one function cannot hold, and in a
+program that the user shards or exports. "whole" times `dp.sample` as on an unknown jaxlib. For an
+operation, each figure is the time of an iteration with it in another form, over that with its own.
 """
 
 import itertools
 import sys
+import warnings
+from unittest import mock
 
 import jax
 import numpy as np
 
 import dpslice_jax as dp
-from benchmarks.common import header, row, timed
-from dpslice_jax._backend import ARRAYS
+from benchmarks.common import header, paper_model, row, timed, timed_warm
+from dpslice_jax._backend import ARRAYS, one_function
 from dpslice_jax._backend.arrays import Arrays
 from dpslice_jax._backend.dense import DENSE
 from dpslice_jax._backend.loops import LOOPS
@@ -56,9 +58,27 @@ def seconds(backend, n, chains, has_sites, moves):
     return min(timed(lambda: run(state, model).block_until_ready())[0] for _ in range(4))
 
 
-def main(names):
+def whole():
+    warnings.simplefilter("ignore")
+    calls = {
+        "the paper's sampler, n = 150": lambda: paper_model(
+            0, dp.datasets.three_clusters(0, 150), num_samples=20_000
+        ),
+        "n = 12,000": lambda: paper_model(0, dp.datasets.three_clusters(0, 12_000)),
+        "the default, on the penguins": lambda: dp.sample(
+            0, dp.datasets.penguins(), num_chains=1, num_samples=2000
+        ),
+    }
+    header("case", "times as long in the array form")
+    for name, call in calls.items():
+        usual = min(timed_warm(call)[0] for _ in range(3))
+        with mock.patch.object(one_function, "RELEASES", ("none",)):
+            row(name, f"{min(timed_warm(call)[0] for _ in range(3)) / usual:.1f}")
+
+
+def operations(names):
     header("operation", "points", "chains", "in the looped form", "in the dense form")
-    for name, (n, chains) in itertools.product(names or OPERATIONS, SIZES):
+    for name, (n, chains) in itertools.product(names, SIZES):
         backends = (
             type("Mixed", (Arrays,), {name: getattr(b, name)})() for b in (ARRAYS, LOOPS, DENSE)
         )
@@ -67,4 +87,8 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    names = sys.argv[1:] or ["whole", *OPERATIONS]
+    if "whole" in names:
+        whole()
+    if own := [name for name in names if name != "whole"]:
+        operations(own)

@@ -40,8 +40,9 @@ cat(seconds, fit$Istardraw)
 def ours(y, iterations):
     d = y.shape[1]
     family = dp.families.MultivariateNormal(0.0, KAPPA, d + 2.0, 1.0)
-    options = {"num_chains": 1, "num_warmup": 0, "num_samples": iterations, "init": 5}
-    dp.sample(0, y, family, alpha=1.0, **options | {"num_samples": 1})  # compiles
+    warmup = iterations // 5
+    options = {"num_chains": 1, "num_warmup": warmup, "num_samples": iterations - warmup, "init": 5}
+    dp.sample(0, y, family, alpha=1.0, **options | {"num_warmup": 1, "num_samples": 1})  # compiles
     seconds, posterior = timed_warm(dp.sample, 0, y, family, alpha=1.0, **options)
     return seconds, posterior.num_clusters[0]
 
@@ -86,10 +87,10 @@ def main():
             if sampler is bayesm and not shutil.which("Rscript"):
                 continue
             seconds, trace = sampler(y, length)
-            trace = trace[length // 5 :].astype(float)  # and so four fifths of the time
+            trace = trace[length // 5 - length :].astype(float)  # and so four fifths of the time
             ess = effective_draws(trace[None]) if np.ptp(trace) else 0.0
             cells = f"{1000 * seconds / length:.2f}", f"{trace.mean():.2f}", f"{ess:.0f}"
-            row(name, sampler.__name__, f"{length:,}", *cells, f"{ess / (0.8 * seconds):.3g}")
+            row(name, sampler.__name__, f"{length:,}", *cells, f"{ess / (0.8 * seconds):,.1f}")
 
 
 if __name__ == "__main__":

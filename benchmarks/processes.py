@@ -77,7 +77,7 @@ def zipf(sizes=(300, 1500), held=5000):
             row(n, type(process).__name__, f"{score:.4f}", f"{clusters:.1f}", f"{discount:.2f}")
 
 
-def sizes(gaps=(6, 3), lengths=(300, 3000, 30_000)):
+def sizes(gaps=(6, 3), lengths=(300, 3000)):
     """Three Normal groups, with the default family and priors. The paper's gap is 3."""
     header("gap", "n", "P(M = 3)", "each seed", "under Poisson", "Dirichlet: P(H = 3)", "mean H")
     priors = None, stats.poisson(1).pmf(np.arange(30))

@@ -33,7 +33,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 class Stream(NamedTuple):
-    """A 64-bit Threefry key. Like a JAX key: draw from it once, or fold it."""
+    """A source of random numbers. Like a JAX key, it is drawn from once, or split into others."""
 
     words: Annotated[AnyArray, "..., 2"]  # uint32
 
@@ -52,6 +52,7 @@ class Stream(NamedTuple):
         return self.fold(np.uint32(zlib.crc32(name.encode())))
 
     def split(self, count: int) -> list["Stream"]:
+        """A list of `count` independent streams."""
         return [self.fold(index) for index in range(count)]
 
     def at(self, ids: Array, turn: Array | int = 0) -> Array:
@@ -165,10 +166,12 @@ def uniform_at(stream: Stream, ids: ArrayLike, turn: ArrayLike = 0) -> Array:
 
 
 def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
+    """Uniform draws on the open interval from 0 to 1, in this shape."""
     return uniform_at(stream, _counters(shape))
 
 
 def normal(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
+    """Standard Normal draws, in this shape."""
     return _gaussian(*threefry(stream, _counters(shape)))
 
 

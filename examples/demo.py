@@ -13,7 +13,7 @@ print(posterior)
 figure, (left, right) = plt.subplots(
     1, 2, figsize=(9, 3.2), width_ratios=[5, 3], layout="constrained"
 )
-posterior.plot_density(ax=left).set_xlabel("galaxy velocity, 1000 km/s")
+posterior.plot_density(ax=left).set_xlabel("galaxy velocity (1000 km/s)")
 posterior.plot_num_clusters(ax=right)
-figure.savefig("galaxies.png", dpi=120)
+figure.savefig("galaxies.png", dpi=160)
 print("\nSaved galaxies.png")

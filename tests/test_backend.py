@@ -80,7 +80,7 @@ def test_and_they_give_the_right_posterior():
 
 def test_an_unknown_jaxlib_falls_back_and_says_once_what_that_costs(monkeypatch):
     monkeypatch.setattr(jaxlib, "__version__", "0.99.0")
-    with pytest.warns(dp.PerformanceWarning, match="0.99.0.*5 to 8 times as long") as caught:
+    with pytest.warns(dp.PerformanceWarning, match="0.99.0.*several times as long") as caught:
         assert choose() == choose() == ARRAYS
     assert len(caught) == 1
 

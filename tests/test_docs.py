@@ -1,7 +1,5 @@
 """Every example in the README, the docs and the notebooks runs."""
 
-import doctest
-import inspect
 import re
 import runpy
 from pathlib import Path
@@ -9,14 +7,19 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
-import dpslice_jax as dp
-from dpslice_jax import extend
-from dpslice_jax.interop import numpyro as interop
+from benchmarks.galaxies import PUBLISHED
+from tests import exact
+from tests.test_docstrings import MODULES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "notebooks/README.md"]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+PUBLISHED_RESULT = ROOT / "docs/number-of-clusters.md"
+# From the independent sampler of benchmarks/galaxies.py, with standard errors of 0.0025 or less.
+TELESCOPING = 0.060, 0.135, 0.196, 0.200, 0.156, 0.106, 0.065, 0.037
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -27,53 +30,36 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def run(page):
+    examples, names = EXAMPLE.findall(page.read_text()), {}
+    assert len(examples) == page.read_text().count("```python")
+    exec(compile("\n".join(examples), page.name, "exec"), names)
+    return names
+
+
 @pytest.mark.slow_except("README")
 @pytest.mark.filterwarnings("error::dpslice_jax.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if "```python" in p.read_text() and p != PUBLISHED_RESULT],
+    ids=lambda p: p.name,
 )
 def test_examples_run(page):
-    examples = EXAMPLE.findall(page.read_text())
-    assert len(examples) == page.read_text().count("```python")
-    exec(compile("\n".join(examples), page.name, "exec"), {})
+    assert "dp" in run(page)
 
 
-@pytest.mark.slow_except(
-    "Dirichlet",
-    "Pitman",
-    "Finite",
-    "Hier",
-    "sample_prior",
-    "empirical",
-    "alpha",
-    "Cens",
-    "Ord",
-    "With",
-)
-@pytest.mark.parametrize(
-    "documented",
-    [
-        dp.sample,
-        dp.slice_sampler,
-        dp.sample_prior,
-        dp.empirical_bayes,
-        dp.DirichletProcess,
-        dp.PitmanYor,
-        dp.FiniteMixture,
-        dp.HierarchicalDP,
-        dp.alpha_prior,
-        dp.Censored,
-        dp.Ordinal,
-        dp.WithError,
-        dp.load,
-        interop.dp_mixture,
-    ],
-    ids=lambda value: value.__name__,
-)
-def test_docstring_examples_run(documented):
-    (example,) = doctest.DocTestFinder(recurse=False).find(documented)
-    result = doctest.DocTestRunner().run(example)
-    assert result.attempted and not result.failed
+@pytest.mark.slow
+def test_the_galaxies_have_richardson_and_greens_number_of_components():
+    names = run(PUBLISHED_RESULT)
+    sizes, wanted = names["posterior"].mixture_size, np.arange(3, 11)
+
+    def matches(sizes):
+        return all(map(exact.has_mean, (1.0 * (sizes == m) for m in wanted), TELESCOPING))
+
+    assert matches(sizes) and not matches(sizes + 1)
+    # Their run has a Monte Carlo error too, which they do not give.
+    np.testing.assert_allclose(TELESCOPING, PUBLISHED, atol=0.015)
+    assert names["default"].mixture_size.mean() > 3 * sizes.mean()
 
 
 def test_links_lead_to_files_and_sections():
@@ -89,22 +75,16 @@ def test_links_lead_to_files_and_sections():
             assert not section or section in sections(target), f"{page.name}: {file}#{section}"
 
 
-def test_the_reference_covers_the_public_interface():
-    reference = (ROOT / "docs/reference.md").read_text()
-    methods = [name for name in dir(dp.Posterior) if not name.startswith("_")]
-    arguments = inspect.signature(dp.sample).parameters
-    names = [
-        *dp.__all__,
-        *dp.families.__all__,
-        *dp.datasets.__all__,
-        *dp.bounds.__all__,
-        *dp.results.__all__,
-        *extend.__all__,
-        *interop.__all__,
-        *methods,
-        *arguments,
-    ]
-    assert not [name for name in names if not re.search(rf"[`.]{name}\b", reference)]
+def test_the_api_pages_cover_the_public_interface():
+    listed = set()
+    for page in ROOT.glob("docs/api/*.rst"):
+        for kind, name in re.findall(r"^\.\. (\w+):: ([\w.]+)", page.read_text(), re.MULTILINE):
+            if kind == "currentmodule":
+                module = name
+            else:
+                listed.add(f"{module}.{name}")
+    public = {f"{own.__name__}.{name}" for own in MODULES for name in own.__all__}
+    assert public - listed == {own.__name__ for own in MODULES} & public
 
 
 @pytest.mark.slow
@@ -114,8 +94,13 @@ def test_the_demo_prints_diagnostics_and_saves_its_figure(capsys):
     assert Path("galaxies.png").exists()
 
 
+def test_no_saved_output_has_a_warning_or_an_unconverged_run():
+    for path in PAGES + NOTEBOOKS:
+        assert not re.search(r"(Not|Partly) converged|\.py:\d+: \w*Warning", path.read_text()), path.name
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
 def test_notebooks_show_pictures_and_run(path, monkeypatch):
     def has_picture(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -46,7 +46,7 @@ class Cpu(Arrays):
                     "primitives",
                     f"The model uses {', '.join(found.primitives)}, which the fast CPU kernels "
                     "cannot hold. The draws are still exact, but the steps that evaluate it take "
-                    "up to 8 times as long. If that matters, write the likelihood without it.",
+                    "longer. If that matters, write the likelihood without it.",
                 )
         return step(self, *arguments)
 

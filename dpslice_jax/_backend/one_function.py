@@ -75,8 +75,8 @@ def is_available() -> bool:
     warn_once(
         "release",
         f"dpslice_jax has fast CPU kernels for jaxlib {RELEASES[0]} to {RELEASES[-1]}, but this is "
-        f"{jaxlib.__version__}. The draws are still exact, but sampling takes about 5 to 8 times "
-        f"as long. Upgrade dpslice_jax, or run: pip install 'jax=={RELEASES[-1]}.*'",
+        f"{jaxlib.__version__}. The draws are still exact, but sampling takes several times as "
+        f"long. Upgrade dpslice_jax, or run: pip install 'jax=={RELEASES[-1]}.*'",
     )
     return False
 

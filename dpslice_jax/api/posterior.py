@@ -41,7 +41,8 @@ def _method(answer: Callable[Concatenate[Fit, P], R]) -> Callable[Concatenate["P
 class Posterior:
     """Draws from the posterior of a Dirichlet process mixture. `dp.sample` makes one.
 
-    Every answer is in the data's units and unaffected by label switching.
+    No answer is affected by label switching. All are in the data's units, but for the parameters
+    of a column with a `support` or ordered levels, which are on the scale that was modelled.
 
     Attributes:
         num_clusters: H, the number of occupied clusters, (chain, draw).
@@ -113,7 +114,7 @@ class Posterior:
         """The same fit, with densities, weights, predictions and pictures for one site.
 
         Without it, new rows that have the data's column of sites are each taken at their own, and
-        other answers are for G0, which is the mean of all the sites that there could be.
+        other answers are for the shared measure, which is the mean of all possible sites.
 
         Args:
             site: One of `sites`, or None for a new site. Or a label for each row of the next

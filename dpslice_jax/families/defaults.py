@@ -1,7 +1,7 @@
 """The default base measure of the Normal families, in working units.
 
 There each column has median 0 and spread 1, which is why the defaults suit data in any
-units. `docs/default-model.md` gives the reasons for each choice.
+units. `docs/model.md` gives the reasons for each choice.
 """
 
 from typing import Any

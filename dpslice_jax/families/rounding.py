@@ -2,7 +2,7 @@
 
 Without it, tied values or a redundant column reward ever narrower clusters, without limit. Each
 part of the rule is continuous in the share of ties and in the data's shape, so that no data
-falls on the wrong side of a threshold. `docs/default-model.md` states it.
+falls on the wrong side of a threshold. `docs/model.md` states it.
 """
 
 import numpy as np

@@ -29,7 +29,7 @@ from dpslice_jax.streams import Stream
 class HierarchicalDP(Process):
     """Sites that share their clusters, each with its own weights.
 
-    G0 ~ DP(gamma, base), and each site's measure is DP(alpha, G0). With `families.Categorical` on
+    G ~ DP(gamma, base), and each site's measure is DP(alpha, G). With `families.Categorical` on
     one column of words, and documents as the sites, it is a topic model.
 
     Args:

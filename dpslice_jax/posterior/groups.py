@@ -1,4 +1,4 @@
-"""Joining the clusters of each draw that form one group. `docs/groups.md` gives the reasons.
+"""Joining the clusters of each draw that form one group. `docs/clustering.md` gives the reasons.
 
 It asks a family only for densities, so it serves counts, categories and regressions too, and does
 not depend on the data's units.

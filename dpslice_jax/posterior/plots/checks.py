@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 TRACE_LABELS = {
     "num_clusters": "clusters, H",
     "num_components": "components, K",
-    "alpha": "alpha",
+    "alpha": "concentration, alpha",
+    SIZE: "components, M",
     "log_likelihood": "log-likelihood",
 }
 COPIES, MOST_COPIED, MOST_ENTRIES = 100, 2000, 7
