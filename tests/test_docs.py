@@ -96,7 +96,9 @@ def test_the_demo_prints_diagnostics_and_saves_its_figure(capsys):
 
 def test_no_saved_output_has_a_warning_or_an_unconverged_run():
     for path in PAGES + NOTEBOOKS:
-        assert not re.search(r"(Not|Partly) converged|\.py:\d+: \w*Warning", path.read_text()), path.name
+        assert not re.search(r"(Not|Partly) converged|\.py:\d+: \w*Warning", path.read_text()), (
+            path.name
+        )
 
 
 @pytest.mark.slow
