@@ -160,7 +160,7 @@ def test_steps_that_fall_back_warn_once_and_agree_with_the_others(n):
         warnings.simplefilter("always")
         labels = dp.sample(0, data, family, alpha=1.0, split_merge=False, **options).labels
     (message,) = (str(w.message) for w in caught if w.category is dp.PerformanceWarning)
-    assert "atan" in message and "times as long" in message
+    assert "atan" in message and "take longer" in message
     if n == 6:
         assert exact.matches(labels, truth("known"))
     else:
