@@ -50,6 +50,7 @@ def ensure(case, folder):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dp.ConvergenceWarning)  # the tables show the ESS
         warnings.simplefilter("ignore", dp.TruncationWarning)  # which the Zipf data is for
+        warnings.simplefilter("ignore", dp.DataWarning)  # the paper's base is narrow for its data
         seconds, result = timed(run, case)
     partial = folder / "partial.npz"
     np.savez_compressed(partial, **result)
