@@ -17,7 +17,7 @@ def parts_of(fit: Fit) -> list[display.Part]:
     (n, d), (chains, draws) = fit.table.values.shape, fit.partitions.num_clusters.shape
     heading = (
         f"Posterior of a {fit.draws.process.title} of {type(fit.family).__name__}. "
-        f"Data: {n:,} by {d}. Draws: {chains} by {draws:,}, with labels for "
+        f"Data: {n:,} by {d:,}. Draws: {chains} by {draws:,}, with labels for "
         f"{len(fit.draws.kept):,} in each chain."
     )
     summary = summarised(fit)
