@@ -4,6 +4,7 @@ import os
 import platform
 import resource
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -61,7 +62,8 @@ def paper_model(key, data, **options):
     """The paper's sampler and model from the true labels: one chain, with no warm-up."""
     defaults = {"alpha": 1.0, "split_merge": False, "num_chains": 1, "num_warmup": 0}
     family = dp.families.KnownVarianceNormal()
-    return dp.sample(key, data, family, init=data.labels, **defaults | options)
+    with warnings.catch_warnings(action="ignore", category=dp.DataWarning):  # its base is narrow
+        return dp.sample(key, data, family, init=data.labels, **defaults | options)
 
 
 def separated_clusters(n, d, clusters=12):
