@@ -31,11 +31,9 @@ CONTENTS = {
     "Internals": "algorithm paper new-family extending contributing",
 }
 SUBPAGES = {
-    "docs/reference": [
-        f"api/{name}"
-        for name in "sampling posterior families priors results interop data extend".split()  # noqa: SIM905
-    ],
-    "notebooks/README": ["*"],
+    "docs/reference": "api/sampling api/posterior api/families api/priors api/results "
+    "api/interop api/data api/extend",
+    "notebooks/README": "*",
 }
 
 
@@ -49,7 +47,7 @@ def add_contents(app, name, source):
         for caption, pages in CONTENTS.items():
             source[0] += table([f"docs/{page}" for page in pages.split()], f":caption: {caption}")
     elif name in SUBPAGES:
-        source[0] += table(SUBPAGES[name], ":glob:")
+        source[0] += table(SUBPAGES[name].split(), ":glob:")
 
 
 def link_short_name(app, env, node, text):
