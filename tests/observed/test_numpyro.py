@@ -35,17 +35,20 @@ def test_a_site_beside_ordinal_and_missing_values_matches_quadrature():
         own = family.replace(prior_mean=cases.MEAN + centre)
         dp_mixture("y", own, obs=obs, given=frame, observed_as=ways)
 
-    nodes, weights = special.roots_hermitenorm(10)
-    mean, covariance = (a[: 2**14] for a in cases.full_atoms())
+    # At the posterior's width, ten nodes give its moments to 1e-4. At the prior's they are 4% off.
+    z, weights = special.roots_hermitenorm(10)
+    nodes = 0.6 * z
+    weights = weights * np.exp((z**2 - nodes**2) / 2)
+    mean, covariance = cases.full_atoms()
     ends = np.array([-np.inf, *cases.CUTS, np.inf, np.nan, np.nan])
     codes = frame.fillna(4).to_numpy(int)
     each = (cases.of_rows((mean + c, covariance), ends[codes], ends[codes + 1]) for c in nodes)
     logs = [exact.log_joint(ROWS, log_marginal_of(own), LOG_PRIOR) for own in each]
     joint, (mcmc, draws) = special.softmax(np.log(weights)[:, None] + logs), sampled(model)
     assert exact.matches(draws["y_labels"], joint.sum(axis=0))
-    assert exact.has_mean(
-        draws["centre"][..., None] ** [1, 2], joint.sum(1) @ nodes[:, None] ** [1, 2]
-    )
+    powers = draws["centre"][..., None] ** [1, 2]
+    assert exact.has_mean(powers, joint.sum(1) @ nodes[:, None] ** [1, 2])
+    assert not exact.has_mean(powers, [0, 1])  # the prior's
     posterior = from_numpyro(mcmc, "y")
     assert posterior.density([0, 1, 2], columns="x", num_draws=200).sum() == pytest.approx(1, 1e-3)
     assert set(np.unique(Predictive(model, num_samples=20)(KEY, None)["y"])) == {0, 1, 2}
