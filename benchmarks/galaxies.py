@@ -14,14 +14,15 @@ from scipy.special import gammaln
 
 import dpslice_jax as dp
 from benchmarks.common import header, row
+from examples.figures import examples_of
 
 SIZES = np.arange(1, 31)
 PUBLISHED = 0.061, 0.128, 0.182, 0.199, 0.160, 0.109, 0.071, 0.040  # of 3 to 10 components
 
 
 def ours():
-    page = (Path(__file__).parents[1] / "docs/number-of-clusters.md").read_text()
-    (code,) = [own for own in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "mcmc" in own]
+    page = Path(__file__).parents[1] / "docs/number-of-clusters.md"
+    (code,) = [own for own in examples_of(page) if "num_chains=" in own]
     code, names = re.sub(r"num_chains=\d+", "num_chains=16, progress_bar=False", code), {}
     exec(code, names)
     return names["posterior"].mixture_size

@@ -28,6 +28,10 @@ __import__("warnings").filterwarnings("ignore", "IProgress not found")
 """
 
 
+def examples_of(page):
+    return [example["code"] for example in EXAMPLE.finditer(page.read_text())]
+
+
 def refresh_page(page):
     def run(example):
         with contextlib.redirect_stdout(io.StringIO()) as printed:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from benchmarks.galaxies import PUBLISHED
+from examples.figures import EXAMPLE, examples_of
 from tests import exact
 from tests.test_docstrings import MODULES
 
@@ -20,7 +21,6 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 PUBLISHED_RESULT = ROOT / "docs/number-of-clusters.md"
 # From the independent sampler of benchmarks/galaxies.py, with standard errors of 0.0025 or less.
 TELESCOPING = 0.060, 0.135, 0.196, 0.200, 0.156, 0.106, 0.065, 0.037
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +31,7 @@ def scratch(tmp_path, monkeypatch):
 
 
 def run(page):
-    examples, names = EXAMPLE.findall(page.read_text()), {}
+    examples, names = examples_of(page), {}
     assert len(examples) == page.read_text().count("```python")
     exec(compile("\n".join(examples), page.name, "exec"), names)
     return names
@@ -68,7 +68,7 @@ def test_links_lead_to_files_and_sections():
         return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
     for page in PAGES:
-        prose = EXAMPLE.sub("", page.read_text())
+        prose = EXAMPLE.sub(r"\g<picture>", page.read_text())
         for file, section in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / file if file else page
             assert target.exists(), f"{page.name}: {file}"
