@@ -28,7 +28,8 @@ def disagreement(first, second, data):
 
 def ready(names, seeds):
     header("data", "size", "until", "passed", "iterations", "seconds", "gap", "ARI")
-    for name in names or ["lognormal", "t-noise", "gamma-noise", "quakes", "heights", *LARGE_SETS]:
+    small = "lognormal", "t-noise", "gamma-noise", "quakes", "heights", "wine", "bfi"
+    for name in names or [*small, *LARGE_SETS]:
         data, family, truth = EVERY[name]()
         until = ("groups",) if name in GROUPS_ALONE else ("density", "groups")
         runs = [timed_apart(dp.sample, seed, data, family, until=until) for seed in range(seeds)]
