@@ -260,6 +260,11 @@ def matches(labels, probabilities):
     return has_mean(_events(labels, likeliest)[..., common], expected[common])
 
 
+def by_quadrature(weights, log_joints):
+    """The posterior over (node, partition), from each node's `log_joint`."""
+    return special.softmax(np.log(weights)[:, None] + np.array([*log_joints]))
+
+
 def has_mean(values, expected):
     """Whether chains, (chain, draw, ...), have these means. Errors come from batch means."""
     batches = np.array_split(values, -(-64 // len(values)), axis=1)

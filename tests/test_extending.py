@@ -24,6 +24,7 @@ from dpslice_jax.extend import (
     step,
 )
 from dpslice_jax.special import lgamma
+from examples.figures import examples_of
 from tests import exact
 from tests.cases import CASES, PRIOR, quick, truth
 
@@ -33,8 +34,7 @@ DATA, FAMILY, LOG_MARGINAL = CASES["known"]
 @functools.cache
 def documented(name):
     """What the page defines, without the lines that run it."""
-    page = (Path(__file__).parents[1] / "docs/extending.md").read_text()
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    code = "\n".join(examples_of(Path(__file__).parents[1] / "docs/extending.md"))
     names = {"__name__": __name__}
     exec(re.sub(r"(?m)^(assert|posterior|print|dp\.).*", "", code), names)
     return names[name]

@@ -39,11 +39,6 @@ def stock():
     return mcmc
 
 
-def by_quadrature(nodes, weights, log_joint):
-    """The posterior over (node, partition)."""
-    return special.softmax(np.log(weights)[:, None] + np.array([log_joint(x) for x in nodes]))
-
-
 def over_sigma(alpha):
     nodes, weights = special.roots_hermitenorm(24)
     sigmas, log_prior = np.exp(-0.5 + 0.5 * nodes), exact.dp_prior(6, alpha)
@@ -51,7 +46,7 @@ def over_sigma(alpha):
     def log_joint(sigma):
         return exact.log_joint(exact.LINE, exact.known_variance(sigma**2, 0.3, 2.0), log_prior)
 
-    return sigmas, by_quadrature(sigmas, weights, log_joint)
+    return sigmas, exact.by_quadrature(weights, map(log_joint, sigmas))
 
 
 @pytest.mark.slow
@@ -169,8 +164,8 @@ def test_growth_repeats_the_step_exactly_and_rows_may_depend_on_other_sites():
 
     nodes, weights = special.roots_hermitenorm(40)
     log_marginal, log_prior = exact.known_variance(0.5, 0.3, 2.0), exact.dp_prior(6, 3.0)
-    joint = by_quadrature(
-        nodes, weights, lambda b: exact.log_joint(exact.LINE - b * X, log_marginal, log_prior)
+    joint = exact.by_quadrature(
+        weights, (exact.log_joint(exact.LINE - b * X, log_marginal, log_prior) for b in nodes)
     )
     assert exact.matches(grown[0]["e_labels"], joint.sum(axis=0))
     assert exact.has_mean(grown[0]["slope"], nodes @ joint.sum(axis=1))
@@ -276,10 +271,9 @@ def test_a_meta_analysis_with_a_missing_value_and_an_unknown_variance_matches_en
 
     rows, (nodes, weights) = INCOMPLETE["errors"].data, special.roots_hermitenorm(24)
     sigmas, log_prior = np.exp(-0.5 + 0.5 * nodes), exact.dp_prior(6, 1.0)
-    joint = by_quadrature(
-        sigmas,
+    joint = exact.by_quadrature(
         weights,
-        lambda s: exact.log_joint(rows, exact.with_errors(s**2, 0.3, 4.0), log_prior),
+        (exact.log_joint(rows, exact.with_errors(s**2, 0.3, 4.0), log_prior) for s in sigmas),
     )
     mcmc = GrowingMCMC(
         DPSlice(studies, split_merge=False),

@@ -105,8 +105,7 @@ def over(prior, log_joint, shift=0):
     """The nodes of a parameter with this prior, and the posterior over (node, partition)."""
     nodes, weights = special.roots_genlaguerre(20, prior.shape - 1)
     nodes = shift + nodes / prior.rate
-    logs = np.log(weights)[:, None] + np.array([*map(log_joint, nodes)])
-    return nodes, special.softmax(logs)
+    return nodes, exact.by_quadrature(weights, map(log_joint, nodes))
 
 
 TAIL_PRIOR, DF_PRIOR = dp.GammaPrior(4.0, 1.0), dp.GammaPrior(3.0, 0.6)

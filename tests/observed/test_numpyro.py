@@ -44,7 +44,7 @@ def test_a_site_beside_ordinal_and_missing_values_matches_quadrature():
     codes = frame.fillna(4).to_numpy(int)
     each = (cases.of_rows((mean + c, covariance), ends[codes], ends[codes + 1]) for c in nodes)
     logs = [exact.log_joint(ROWS, log_marginal_of(own), LOG_PRIOR) for own in each]
-    joint, (mcmc, draws) = special.softmax(np.log(weights)[:, None] + logs), sampled(model)
+    joint, (mcmc, draws) = exact.by_quadrature(weights, logs), sampled(model)
     assert exact.matches(draws["y_labels"], joint.sum(axis=0))
     powers = draws["centre"][..., None] ** [1, 2]
     assert exact.has_mean(powers, joint.sum(1) @ nodes[:, None] ** [1, 2])
@@ -72,7 +72,7 @@ def test_residuals_may_have_heavy_tails():
     nodes, weights = special.roots_hermitenorm(20)
     each = (cases.of_student(y - 0.5 * slope * x[:, None], 2.0) for slope in nodes)
     logs = [exact.log_joint(ROWS, log_marginal_of(own), LOG_PRIOR) for own in each]
-    joint, (_, draws) = special.softmax(np.log(weights)[:, None] + logs), sampled(model)
+    joint, (_, draws) = exact.by_quadrature(weights, logs), sampled(model)
     assert exact.matches(draws["e_labels"], joint.sum(axis=0))
     assert exact.has_mean(draws["slope"], joint.sum(axis=1) @ nodes / 2)
 
