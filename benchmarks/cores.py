@@ -23,7 +23,6 @@ KERNELS = {"the paper's": (False, 400), "with split-merge": (True, 150)}  # and 
 
 def seconds(kernel, cores, chains, shares):
     warnings.simplefilter("ignore", dp.ConvergenceWarning)
-    warnings.simplefilter("ignore", dp.DataWarning)  # the paper's prior is narrow for its data
     os.sched_setaffinity(0, CORES[:cores])
     if not shares:
         threads.MOST_SHARDS = 1
